@@ -1,0 +1,32 @@
+"""Write a disease model once; run it as people, as counts or as an expectation."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from multistate._version import __version__
+from multistate.errors import ModelError
+
+if TYPE_CHECKING:
+    from multistate.model.model import Model, example, load
+    from multistate.runner.result import Result, load_result
+    from multistate.runner.run import run
+
+__all__ = ["Model", "ModelError", "Result", "__version__", "example", "load", "load_result", "run"]
+
+# Names are imported on first use, so that the command's help needs no heavy library.
+_HOMES = {
+    "model.model": ("Model", "example", "load"),
+    "runner.result": ("Result", "load_result"),
+    "runner.run": ("run",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"multistate.{home}"), name)
+    raise AttributeError(f"module 'multistate' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""From a model to what engines run: machine code, bounds and compartments."""

@@ -1,0 +1,182 @@
+"""Writes expressions as LLVM instructions. No text of the user's reaches the generated code."""
+
+import ctypes
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from multistate.errors import ModelError
+from multistate.model.evaluate import SPECIAL
+from multistate.model.nodes import Node, Numbers, walk
+
+DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
+POINTER = DOUBLE.as_pointer()
+_INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
+_LIBRARY = {
+    **{name: f"llvm.{name}.f64" for name in ("exp", "log", "pow", "sqrt", "floor")},
+    "abs": "llvm.fabs.f64",
+    "expm1": "expm1",
+    "log1p": "log1p",
+}
+_RELATIONS = {"lt": "<", "le": "<=", "eq": "=="}
+_NAN = DOUBLE(math.nan)
+
+
+class Emitter:
+    """Emits into one function. `load` gives an input's value, or None for any other node."""
+
+    def __init__(self, builder: Any, load: Callable[[Node], Any], keep: dict[Any, Any]) -> None:
+        self.builder = builder
+        self.values: dict[Node, Any] = {}
+        self._load = load
+        self._keep = keep  # whatever the code points into, which must live as long as it does
+
+    def emit(self, roots: Sequence[Node], is_input: Callable[[Node], bool]) -> list[Any]:
+        """The value of each root, emitting whatever has not been emitted yet."""
+        for node in walk(roots, until=lambda part: part in self.values or is_input(part)):
+            if node not in self.values:
+                self.values[node] = self._load(node) if is_input(node) else self._operate(node)
+        return [self.values[root] for root in roots]
+
+    def at(self, pointer: Any, index: Any) -> Any:
+        """The address of an element."""
+        return self.builder.gep(pointer, [INTEGER(index) if isinstance(index, int) else index])
+
+    def _operate(self, node: Node) -> Any:
+        builder, op = self.builder, node.op
+        args = [self.values[arg] for arg in node.args]
+        if op in _INSTRUCTIONS:
+            return getattr(builder, _INSTRUCTIONS[op])(*args)
+        if op in _LIBRARY:
+            return self._library(op, args)
+        if op in _RELATIONS:
+            holds = builder.fcmp_ordered(_RELATIONS[op], *args)
+            return self._unless_nan(builder.uitofp(holds, DOUBLE), *args)
+        if op in SPECIAL:
+            return self._call(_special(op, len(args)), [*args, ir.IntType(32)(0)])
+        match op:
+            case "const":
+                return DOUBLE(node.value)
+            case "moving" | "discrete":
+                return args[0]
+            case "min" | "max":
+                # A NaN in the second argument comes through the choice by itself.
+                first = builder.fcmp_ordered("<" if op == "min" else ">", *args)
+                return self._unless_nan(builder.select(first, *args), args[0], args[0])
+            case "where":
+                return self._where(node.args[0], args)
+            case "otherwise":
+                return builder.select(builder.fcmp_ordered("ord", args[0], args[0]), *args)
+            case "stretch":
+                rate = builder.fneg(self._library("log1p", [builder.fneg(args[0])]))
+                nothing = builder.fcmp_ordered("==", args[0], DOUBLE(0))
+                return builder.select(nothing, DOUBLE(1), builder.fdiv(rate, args[0]))
+            case "band":
+                return self._band(node.value, args[0])
+            case "cell":
+                return self._cell(node.value, args)
+            case "call":
+                if node.value not in self._keep:
+                    self._keep[node.value] = _compile_function(node.value)
+                return self._call(self._keep[node.value].address, args)
+        raise NotImplementedError(f"no instructions for {op}")
+
+    def _unless_nan(self, value: Any, first: Any, second: Any) -> Any:
+        return self.builder.select(self.builder.fcmp_ordered("ord", first, second), value, _NAN)
+
+    def _where(self, test: Node, args: list[Any]) -> Any:
+        """Choose on a comparison directly, rather than on its value as a number."""
+        relation = _RELATIONS.get(test.op, "!=")
+        pair = [self.values.get(arg) for arg in test.args]
+        if test.op not in _RELATIONS or any(value is None for value in pair):
+            relation, pair = "!=", [args[0], DOUBLE(0)]
+        chosen = self.builder.select(self.builder.fcmp_ordered(relation, *pair), args[1], args[2])
+        gives_nan = isinstance(args[2], ir.Constant) and math.isnan(args[2].constant)
+        return chosen if gives_nan else self._unless_nan(chosen, *pair)
+
+    def _library(self, op: str, args: list[Any]) -> Any:
+        module, name = self.builder.module, _LIBRARY[op]
+        if name not in module.globals:
+            ir.Function(module, ir.FunctionType(DOUBLE, [DOUBLE] * len(args)), name)
+        return self.builder.call(module.globals[name], args)
+
+    def _call(self, address: int, args: list[Any]) -> Any:
+        kind = ir.FunctionType(DOUBLE, [arg.type for arg in args])
+        return self.builder.call(self.builder.inttoptr(INTEGER(address), kind.as_pointer()), args)
+
+    def _array(self, numbers: Numbers, padding: int) -> Any:
+        """A pointer to the numbers, followed by `padding` NaNs."""
+        if (numbers, padding) not in self._keep:
+            self._keep[numbers, padding] = np.append(numbers.values, np.full(padding, np.nan))
+        return self.builder.inttoptr(INTEGER(self._keep[numbers, padding].ctypes.data), POINTER)
+
+    def _band(self, edges: Numbers, key: Any) -> Any:
+        """A binary search without branches. No key is at or above the NaNs at the end."""
+        builder, count = self.builder, len(edges.values)
+        pointer, index = self._array(edges, count), INTEGER(0)
+        for power in reversed(range((count - 1).bit_length())):
+            further = builder.add(index, INTEGER(1 << power))
+            reached = builder.fcmp_ordered(">=", key, builder.load(self.at(pointer, further)))
+            index = builder.select(reached, further, index)
+        inside = builder.fcmp_ordered(">=", key, DOUBLE(float(edges.values[0])))
+        return builder.select(inside, builder.sitofp(index, DOUBLE), _NAN)
+
+    def _cell(self, table: Numbers, indices: list[Any]) -> Any:
+        builder, flat, size = self.builder, indices[0], DOUBLE(table.values.size)
+        for index, extent in zip(indices[1:], table.values.shape[1:], strict=True):
+            flat = builder.fadd(builder.fmul(flat, DOUBLE(extent)), index)
+        inside = builder.and_(
+            builder.fcmp_ordered("<", flat, size), builder.fcmp_ordered(">=", flat, DOUBLE(0))
+        )
+        position = builder.fptosi(builder.select(inside, flat, size), INTEGER)
+        return builder.load(self.at(self._array(table, 1), position))
+
+
+@cache
+def _special(name: str, arity: int) -> int:
+    """The address of scipy's C function `name`, in its version for doubles."""
+    from scipy.special import cython_special
+
+    wanted = f"double ({'double, ' * arity}int __pyx_skip_dispatch)".encode()
+    valid, pointer = (
+        ctypes.PYFUNCTYPE(kind, ctypes.py_object, ctypes.c_char_p)((function, ctypes.pythonapi))
+        for function, kind in (
+            ("PyCapsule_IsValid", ctypes.c_int),
+            ("PyCapsule_GetPointer", ctypes.c_void_p),
+        )
+    )
+    for exported, capsule in cython_special.__pyx_capi__.items():
+        if exported.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name and valid(
+            capsule, wanted
+        ):
+            return int(pointer(capsule, wanted))
+    raise RuntimeError(f"scipy exports no C function {name} for doubles")
+
+
+def _compile_function(function: Callable[..., float]) -> Any:
+    """A user's function as a C function that gives NaN where it would raise."""
+    import numba
+
+    arity = len(inspect.signature(function).parameters)
+    arguments = ", ".join(f"x{index}" for index in range(arity))
+    inner = numba.njit(getattr(function, "py_func", function), error_model="numpy", boundscheck=True)
+    scope: dict[str, Any] = {"inner": inner, "nan": math.nan}
+    exec(
+        f"def outer({arguments}):\n"
+        f"    try:\n        return inner({arguments})\n"
+        f"    except Exception:\n        return nan",
+        scope,
+    )
+    try:
+        return numba.cfunc(numba.float64(*[numba.float64] * arity))(scope["outer"])
+    except Exception as error:
+        raise ModelError(
+            "numba cannot compile this function. It should take numbers, return one, and use only "
+            f"math, numpy and functions marked @numba.njit.\n{error}",
+            key=f"functions.{function.__name__}",
+        ) from None

@@ -1,0 +1,70 @@
+"""Works out which parts of a person's row still matter, in each state."""
+
+from collections.abc import Iterable
+
+from multistate.compiler.process import FIRST_CLOCK, STATE, Process
+from multistate.model.nodes import Node, leaves, walk
+
+
+def slots_read(roots: Iterable[Node]) -> set[int]:
+    """The slots, other than the state, that expressions read."""
+    return {node.value for node in leaves(roots, "slot")} - {STATE}
+
+
+def _timing(process: Process, state: int) -> list[Node]:
+    """The expressions that decide when someone leaves `state`."""
+    return [
+        node
+        for way in process.exits[state]
+        for node in ((way.clock, *way.wait.arguments) if way.wait else (way.hazard,))
+        if node is not None
+    ]
+
+
+def _amounts(process: Process, state: int) -> list[Node]:
+    return [*process.amounts[state], *(x for way in process.exits[state] for x in way.amounts)]
+
+
+def live_slots(process: Process) -> list[tuple[int, ...]]:
+    """For each state, the slots that it reads or that a later state reads unchanged."""
+    states = range(len(process.exits))
+    live = [slots_read([*_timing(process, state), *_amounts(process, state)]) for state in states]
+    changed = True
+    while changed:
+        changed = False
+        for way in (way for ways in reversed(process.exits) for way in ways):
+            if inherited := live[way.target].difference(way.restarts, live[way.source]):
+                live[way.source] |= inherited
+                changed = True
+    return [tuple(sorted(slots)) for slots in live]
+
+
+def averaged_slots(process: Process) -> set[int]:
+    """Attributes that only amounts read, and only linearly, so that a group's mean is exact."""
+    states = range(len(process.exits))
+    amounts = [*process.initial_amounts(), *(x for state in states for x in _amounts(process, state))]
+    timing = slots_read(node for state in states for node in _timing(process, state))
+    chosen: set[int] = set()
+    for slot in sorted(slots_read(amounts) - timing):
+        if slot >= FIRST_CLOCK + len(process.clock_slots) and _is_linear(amounts, chosen | {slot}):
+            chosen.add(slot)
+    return chosen
+
+
+def _is_linear(roots: list[Node], slots: set[int]) -> bool:
+    degrees: dict[Node, int] = {}
+    for node in walk(roots):
+        below = [degrees[arg] for arg in node.args]
+        if node.op == "slot":
+            degrees[node] = int(node.value in slots)
+        elif node.op == "mul":
+            degrees[node] = sum(below)
+        elif (
+            node.op in ("add", "sub", "neg", "moving")
+            or (node.op == "div" and not below[1])
+            or (node.op == "where" and not below[0])
+        ):
+            degrees[node] = max(below)
+        else:
+            degrees[node] = 2 * any(below)
+    return all(degrees[root] <= 1 for root in roots)

@@ -1,0 +1,330 @@
+"""A model as one stochastic process: in continuous time, or on a given step.
+
+Here expressions stop speaking of age and clocks, and read a person's row of numbers and the
+time `T` instead. With a step, `T` counts steps, so that grid points are exact integers; the
+unit of `T` is called a tick either way. An invalid value becomes NaN, which kernels check for.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+from multistate.compiler.program import Program
+from multistate.model import nodes
+from multistate.model.checks import SHARE_ROUNDING
+from multistate.model.definition import ROUNDING, Definition, Entrants, Expression, Transition
+from multistate.model.distributions import Distribution, cuts, pick
+from multistate.model.nodes import INFINITY, NAN, ZERO, Node, apply, leaf, where
+from multistate.model.values import constants
+
+# The two arguments of every compiled function: a time, and a second number such as a later time.
+T, U = leaf("t"), leaf("u")
+
+# Where a row keeps the state, and the times at which the person entered it and joined the run.
+# The start of each named clock follows, and then the attributes, with age as it was on joining.
+STATE, ENTERED, JOINED, FIRST_CLOCK = range(4)
+
+# A fixed wait that ends this little after a grid point ends on it.
+GRID_ROUNDING = 1e-9
+# Time-dependent values this close, in proportion, are equal.
+_SAME = 1e-12
+# exp(-750) is 0, so a total hazard of this size empties a state within a step.
+_CERTAIN = 750.0
+
+
+def slot(index: int) -> Node:
+    """An element of the person's row."""
+    return leaf("slot", index)
+
+
+@dataclass(frozen=True)
+class Exit:
+    """One transition out of one state. It has either a `hazard` per tick or a `wait`."""
+
+    transition: Transition
+    flow: int
+    source: int
+    restarts: tuple[int, ...]  # the slots that take the time of the move
+    hazard: Node | None
+    wait: Distribution | None  # with its arguments as they were on entering the state
+    clock: Node  # what the wait runs on
+    tick: float
+    amounts: tuple[Node, ...]
+
+    @property
+    def target(self) -> int:
+        return self.transition.target
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.wait is not None and self.wait.name == "fixed"
+
+    def cumulative(self, time: Node) -> Node:
+        """The wait's cumulative hazard at `time`."""
+        assert self.wait is not None
+        return self.wait.cumulative(nodes.substitute(self.clock, {T: time}))
+
+    def gathered(self, start: Node, end: Node) -> Node:
+        """The wait's hazard between two times."""
+        before = self.cumulative(start)
+        gain = nodes.greater(self.cumulative(end) - before, 0)
+        return where(apply("eq", before, INFINITY), _CERTAIN, nodes.lesser(gain, _CERTAIN))
+
+    def due(self, exposure: Node) -> Node:
+        """When the wait ends for someone who is waiting at `T` and can bear `exposure` more."""
+        assert self.wait is not None
+        reading = self.wait.inverse(self.cumulative(T) + exposure)
+        due = (reading - nodes.substitute(self.clock, {T: ZERO})) / self.tick
+        return due if self.is_fixed else where(self.cumulative(T) < INFINITY, due, T)
+
+
+class Process:
+    """Lowers a model's expressions for one `step`, or for continuous time if that is None."""
+
+    def __init__(self, model: Definition, step: Fraction | None) -> None:
+        self.model = model
+        self.step = step
+        self.tick = float(step or 1)
+        self.on_cycle = step is not None and step == model.cycle
+        self.clock_slots = {name: FIRST_CLOCK + index for index, name in enumerate(model.clocks)}
+        first = FIRST_CLOCK + len(model.clocks)
+        self.attribute_slots = {name: first + index for index, name in enumerate(model.attributes)}
+        self.width = first + len(model.attributes)
+        self.readings = self._readings()
+        self.exits = [self._exits(state) for state in range(len(model.states))]
+        self.amounts = [
+            self._per_outcome(state, (outcome.states.get(state) for outcome in model.outcomes))
+            for state in range(len(model.states))
+        ]
+        self.arrival_rates = [
+            _rate(self.lower(arrival.rate.node, 0)) * self.tick for arrival in model.arrivals
+        ]
+
+    @classmethod
+    def of(cls, model: Definition, step: Fraction | None) -> "Process":
+        """The process for `step`, lowered once for each model."""
+        return model.kept(("process", step), lambda: cls(model, step))
+
+    def program(self, extra_slots: int = 0) -> Program:
+        """An empty program for rows with `extra_slots` of the engine's own after the attributes."""
+        first_attribute = FIRST_CLOCK + len(self.clock_slots)
+        return Program(
+            len(self.model.states), constants(self.model), first_attribute, self.width + extra_slots
+        )
+
+    @cached_property
+    def decays(self) -> list[Node]:
+        """Each outcome's continuous rate of discount, per tick."""
+        per_tick = self.tick / self.model.year
+        rates = (outcome.discount.node for outcome in self.model.outcomes)
+        return [ZERO if rate is ZERO else apply("log1p", rate) * per_tick for rate in rates]
+
+    def lower(self, node: Node, state: int) -> Node:
+        """A model's expression, for someone in `state` at time `T`."""
+        lowered = nodes.substitute(self.model.within(state, node), self.readings)
+        return nodes.rewrite(lowered, _forgiving) if self.step else lowered
+
+    def discounted(self, amounts: Sequence[Node]) -> list[Node]:
+        """The present value of each outcome's amount at `T`."""
+        return [
+            ZERO if amount is ZERO else amount * (1 if decay is ZERO else apply("exp", -decay * T))
+            for amount, decay in zip(amounts, self.decays, strict=True)
+        ]
+
+    def initial_amounts(self) -> list[Node]:
+        """Each outcome's amount at time 0, whatever the state."""
+        stopped = {
+            leaf("clock", name): where(_is_in(states), self.readings[leaf("clock", name)], 0)
+            for name, states in self.model.clocks.items()
+        }
+        readings = {**self.readings, **stopped, nodes.STATE: slot(STATE)}
+        return [nodes.substitute(outcome.initial.node, readings) for outcome in self.model.outcomes]
+
+    def step_hazard(self, way: Exit) -> Node:
+        """The hazard that holds all through the step that starts at `T`."""
+        assert way.hazard is not None
+        if way.transition.kind == "prob" and self.on_cycle:
+            return way.hazard
+        return nodes.substitute(way.hazard, {T: T + 0.5})
+
+    def chances(self, state: int) -> list[Node]:
+        """The probability of each exit in the step that starts at `T`. NaN if any is invalid."""
+        exits = self.exits[state]
+        if self.on_cycle and exits and exits[0].transition.kind == "prob":
+            return self._probabilities(state)
+        hazards = [
+            ZERO if way.is_fixed else way.gathered(T, T + 1) if way.wait else self.step_hazard(way)
+            for way in exits
+        ]
+        summed = nodes.total(hazards)
+        share = ZERO if summed is ZERO else where(summed, -apply("expm1", -summed) / summed, 0)
+        chances = [hazard * share for hazard in hazards]
+        left = nodes.ONE if summed is ZERO else apply("exp", -summed)
+        for index, way in enumerate(exits):
+            if way.is_fixed:
+                chances[index] = where(way.due(ZERO) <= T + (1 + GRID_ROUNDING), left, 0)
+                left = left - chances[index]
+        return chances
+
+    def drawing(self, entrants: Entrants) -> list[Node]:
+        """A new person's row. They join at `T`, in state `U` unless that is negative."""
+        shares = [share.node for share in entrants.shares.values()]
+        states = [nodes.const(state) for state in entrants.shares]
+        if shares == [nodes.ONE]:
+            state = states[0]
+        else:
+            points = cuts([_at_least_zero(share, SHARE_ROUNDING) for share in shares])
+            state = pick(leaf("uniform", "state#0"), points, states)
+            state = where(apply("abs", nodes.total(shares) - 1) <= SHARE_ROUNDING, state, NAN)
+        return self.row_of(entrants, where(U < 0, state, U))
+
+    def row_of(self, entrants: Entrants, state: Node) -> list[Node]:
+        """The row of someone who joins at `T` in `state`."""
+
+        def began(start: Node) -> Node:
+            return T - _rate(nodes.substitute(start, {nodes.STATE: state})) / self.tick
+
+        starts = [
+            where(_is_in(states, state), began(entrants.clocks.get(name, entrants.duration).node), T)
+            for name, states in self.model.clocks.items()
+        ]
+        values = [entrants.attributes[name].node for name in self.model.attributes]
+        return [state, began(entrants.duration.node), T, *starts, *values]
+
+    def _elapsed(self, ticks: Node) -> Node:
+        # Multiplying and then dividing by whole numbers lands exactly on whole time units.
+        return ticks * self.step.numerator / self.step.denominator if self.step else ticks
+
+    def _readings(self) -> dict[Node, Node]:
+        """How each of a person's inputs follows from their row."""
+        model = self.model
+        readings = {leaf("attr", name): slot(index) for name, index in self.attribute_slots.items()}
+        # An attribute that is the same for everyone can be worked out once.
+        everyone = [model.population.entrants, *(arrival.entrants for arrival in model.arrivals)]
+        for name in model.attributes:
+            value, *others = {entrants.attributes[name].node for entrants in everyone}
+            if not others and value.ops.isdisjoint({"uniform", "column"}):
+                readings[leaf("attr", name)] = value
+        starts = {leaf("clock", name): index for name, index in self.clock_slots.items()}
+        moving = {nodes.TIME: self._elapsed(T)} | {
+            clock: self._elapsed(T - slot(index))
+            for clock, index in (starts | {nodes.DURATION: ENTERED}).items()
+        }
+        if nodes.AGE in readings:
+            present = T - slot(JOINED) if model.arrivals else T
+            moving[nodes.AGE] = readings[nodes.AGE] + self._elapsed(present) / model.year
+        return readings | {name: apply("moving", value) for name, value in moving.items()}
+
+    def _per_outcome(self, state: int, amounts: Iterable[Expression | None]) -> tuple[Node, ...]:
+        return tuple(self.lower(amount.node, state) if amount else ZERO for amount in amounts)
+
+    def _transitions(self, state: int) -> list[Transition]:
+        """A state's exits by name, so that their order in the file changes no draw.
+
+        Fixed waits come last and as written: of two that end together, the first is taken.
+        """
+        exits = self.model.exits(state)
+        fixed = [item for item in exits if item.wait and item.wait.name == "fixed"]
+        others = [item for item in exits if item not in fixed]
+        return sorted(others, key=lambda item: item.name) + fixed
+
+    def _probabilities(self, state: int) -> list[Node]:
+        written = [self.lower(item.value.node, state) for item in self._transitions(state)]
+        return [_at_least_zero(probability, ROUNDING) for probability in written]
+
+    def _hazards(self, state: int) -> list[Node | None]:
+        transitions = self._transitions(state)
+        if not transitions or transitions[0].kind != "prob":
+            return [
+                None if item.wait else _rate(self.lower(item.value.node, state)) * self.tick
+                for item in transitions
+            ]
+        probabilities = self._probabilities(state)
+        summed = nodes.total(probabilities)
+        if self.on_cycle:
+            stretch = nodes.lesser(apply("stretch", nodes.lesser(summed, 1)), _CERTAIN)
+            factor = where(summed <= 1 + ROUNDING, stretch, NAN)
+        else:
+            stretch = apply("stretch", summed) * (self.tick / float(self.model.cycle or 1))
+            factor = where(summed < 1 - ROUNDING, stretch, NAN)
+        return [probability * factor for probability in probabilities]
+
+    def _exits(self, state: int) -> list[Exit]:
+        model, exits = self.model, []
+        on_entry = {T: nodes.greater(slot(ENTERED), 0)}
+        for transition, hazard in zip(self._transitions(state), self._hazards(state), strict=True):
+            wait, clock = transition.wait, ZERO
+            if wait:
+                arguments = (self.lower(argument, state) for argument in wait.arguments)
+                wait = Distribution(
+                    wait.name, tuple(_finite(_held(argument, on_entry)) for argument in arguments)
+                )
+                clock = self._clock(transition, state)
+            begun = [
+                self.clock_slots[name]
+                for name, states in model.clocks.items()
+                if transition.target in states and state not in states
+            ]
+            amounts = (outcome.transitions.get(transition.name) for outcome in model.outcomes)
+            exits.append(
+                Exit(
+                    transition=transition,
+                    flow=model.flows.index(transition.name),
+                    source=state,
+                    restarts=(ENTERED, *begun),
+                    hazard=hazard,
+                    wait=wait,
+                    clock=clock,
+                    tick=self.tick,
+                    amounts=self._per_outcome(state, amounts),
+                )
+            )
+        return exits
+
+    def _clock(self, transition: Transition, state: int) -> Node:
+        """The reading of a wait's clock, in time units like the wait's arguments."""
+        clock = self.lower(transition.value.node, state)
+        return clock * self.model.year if transition.value.node is nodes.AGE else clock
+
+
+def _is_in(states: Iterable[int], state: Node | None = None) -> Node:
+    return nodes.total(apply("eq", state or slot(STATE), index) for index in sorted(states))
+
+
+def _held(node: Node, moment: dict[Node, Node]) -> Node:
+    """`node` as it was at an earlier moment, so that it no longer moves."""
+    still = nodes.rewrite(node, lambda part: part.args[0] if part.op == "moving" else part)
+    return nodes.substitute(still, moment)
+
+
+def _finite(value: Node) -> Node:
+    return where(apply("abs", value) < math.inf, value, NAN)
+
+
+def _rate(value: Node) -> Node:
+    return where(value >= 0, where(value < math.inf, value, NAN), NAN)
+
+
+def _at_least_zero(value: Node, rounding: float) -> Node:
+    return where(value >= -rounding, nodes.greater(value, 0), NAN)
+
+
+def _nudged(value: Node) -> Node:
+    return nodes.greater(value * (1 + _SAME), value * (1 - _SAME))
+
+
+def _forgiving(node: Node) -> Node:
+    """Make a threshold on a moving value blind to rounding, so that day 28 is day 28."""
+    if "moving" not in node.ops:
+        return node
+    if node.op in ("floor", "band"):
+        return apply(node.op, _nudged(node.args[0]), value=node.value)
+    if node.op not in ("lt", "le", "eq"):
+        return node
+    left, right = node.args
+    if node.op == "lt":
+        return _nudged(left) < right
+    at_most = left <= _nudged(right)
+    return at_most if node.op == "le" else at_most * (right <= _nudged(left))

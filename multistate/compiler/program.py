@@ -1,0 +1,222 @@
+"""Compiles groups of expressions into small machine-code functions that kernels call.
+
+Every function is `double f(row, shared, out, t, u)`. `row` is one person. `shared` belongs to
+one thread and one set of parameters: it starts with the counts of the states, and also holds
+the parameters, scratch values and caches. Work is moved to where it is done least often:
+
+- what depends only on parameters is computed by `prepare`, into `shared`;
+- what depends only on a person's attributes is computed by `derive`, into their row;
+- costly results that depend on few values are remembered, since on a grid the same ages and
+  durations come round again and again. This changes no bit of any result.
+"""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+
+from multistate._arrays import Array
+from multistate.compiler.emit import DOUBLE, INTEGER, POINTER, Emitter
+from multistate.model.evaluate import SPECIAL
+from multistate.model.nodes import ZERO, Node, walk
+
+_SIGNATURE = ir.FunctionType(DOUBLE, [POINTER, POINTER, POINTER, DOUBLE, DOUBLE])
+_VARYING = frozenset({"t", "u", "count", "scratch", "uniform", "column"})
+_COSTLY = SPECIAL | {"exp", "expm1", "log", "log1p", "pow", "stretch", "band", "call"}
+_MEMO_BITS = 9
+_MOST_KEYS = 3
+_MIXER = 0x9E3779B97F4A7C15 - (1 << 64)
+_llvm = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Routine:
+    """A function that has been added to a program."""
+
+    number: int
+
+
+@dataclass(frozen=True)
+class Machine:
+    """A compiled program."""
+
+    addresses: Array
+    prepare: int
+    derive: int
+    row_width: int
+    shared_size: int
+    first_constant: int
+    keep: object  # the code, and the arrays that it points into
+
+    def address(self, routine: Routine | None) -> int:
+        """Where a function is, or 0 for none."""
+        return int(self.addresses[routine.number]) if routine else 0
+
+
+class Program:
+    """Collects functions, then compiles them together."""
+
+    def __init__(self, states: int, constants: Sequence[Node], first_attribute: int, width: int) -> None:
+        self._module = ir.Module()
+        self._keep: dict[Any, Any] = {}
+        self._functions: dict[Any, Routine] = {}
+        self._first_attribute = first_attribute
+        self._first_constant = states
+        self._width = width
+        self._shared_size = states + len(constants)
+        self._given = {node: states + index for index, node in enumerate(constants)}
+        self._prepared: dict[Node, int] = {}
+        self._derived: dict[Node, int] = {}
+        self._fleeting: dict[Node, bool] = {}
+
+    def reserve(self, count: int) -> int:
+        """The start of `count` new elements of `shared`. They are NaN for new parameters."""
+        self._shared_size += count
+        return self._shared_size - count
+
+    def place(self, inputs: Sequence[Node]) -> int:
+        """Give inputs that the kernel will write consecutive elements of `shared`."""
+        start = self.reserve(len(inputs))
+        self._given.update({node: start + index for index, node in enumerate(inputs)})
+        return start
+
+    def scalar(self, value: Node) -> Routine:
+        """Add a function that returns `value`."""
+        return self._add((), value, memo=False)
+
+    def vector(self, values: Sequence[Node], returns: Node | None = None, *, memo: bool = False) -> Routine:
+        """Add a function that writes `values` to `out`, which may be the row itself."""
+        return self._add(tuple(values), returns, memo=memo)
+
+    def unless_zero(self, values: Sequence[Node]) -> Routine | None:
+        """As `vector`, but no function at all if there is nothing to compute."""
+        return None if all(value is ZERO for value in values) else self.vector(values)
+
+    def compile(self) -> Machine:
+        """Turn everything added so far into machine code."""
+        self._store_all("derive", self._derived, into=0)
+        self._store_all("prepare", self._prepared, into=1)
+        with _llvm:
+            binding.initialize_native_target()
+            binding.initialize_native_asmprinter()
+            target = binding.Target.from_default_triple().create_target_machine(
+                cpu=binding.get_host_cpu_name(),
+                features=binding.get_host_cpu_features().flatten(),
+                jit=True,
+            )
+            engine = binding.create_mcjit_compiler(binding.parse_assembly(str(self._module)), target)
+            engine.finalize_object()
+        addresses = [engine.get_function_address(f"f{index}") for index in range(len(self._functions))]
+        return Machine(
+            addresses=np.array(addresses, dtype=np.int64),
+            prepare=engine.get_function_address("prepare"),
+            derive=engine.get_function_address("derive"),
+            row_width=self._width + len(self._derived),
+            shared_size=self._shared_size,
+            first_constant=self._first_constant,
+            keep=(engine, self._keep),
+        )
+
+    def _is_constant(self, node: Node) -> bool:
+        return node.ops.isdisjoint(_VARYING) and "slot" not in node.ops
+
+    def _is_lasting(self, node: Node) -> bool:
+        """Whether `node` stays the same for as long as a person's attributes do."""
+        for part in walk([node], until=self._fleeting.__contains__):
+            if part not in self._fleeting:
+                self._fleeting[part] = (
+                    part.op in _VARYING
+                    or (part.op == "slot" and part.value < self._first_attribute)
+                    or any(self._fleeting[arg] for arg in part.args)
+                )
+        return not self._fleeting[node]
+
+    def _is_loaded(self, node: Node) -> bool:
+        return node.op != "const" and (not node.args or self._is_lasting(node))
+
+    def _begin(self, name: str) -> tuple[Emitter, Any]:
+        function = ir.Function(self._module, _SIGNATURE, name)
+        function.attributes.add("nounwind")
+        builder = ir.IRBuilder(function.append_basic_block())
+        row, shared, _, t, u = function.args
+
+        def load(node: Node) -> Any:
+            if node.op in ("t", "u"):
+                return t if node.op == "t" else u
+            if node.op in ("count", "scratch", "slot"):
+                pointer, index = (row if node.op == "slot" else shared), node.value
+            elif node in self._given:
+                pointer, index = shared, self._given[node]
+            elif self._is_constant(node):
+                if node not in self._prepared:
+                    self._prepared[node] = self.reserve(1)
+                pointer, index = shared, self._prepared[node]
+            else:
+                pointer = row
+                index = self._derived.setdefault(node, self._width + len(self._derived))
+            return builder.load(emitter.at(pointer, index))
+
+        emitter = Emitter(builder, load, self._keep)
+        return emitter, function
+
+    def _store_all(self, name: str, hoisted: dict[Node, int], *, into: int) -> None:
+        emitter, function = self._begin(name)
+
+        def is_input(node: Node) -> bool:
+            return node.op != "const" and (not node.args or (into == 0 and self._is_constant(node)))
+
+        for value, index in zip(emitter.emit(list(hoisted), is_input), hoisted.values(), strict=True):
+            emitter.builder.store(value, emitter.at(function.args[into], index))
+        emitter.builder.ret(DOUBLE(0))
+
+    def _add(self, outputs: tuple[Node, ...], returns: Node | None, *, memo: bool) -> Routine:
+        if (key := (outputs, returns)) in self._functions:
+            return self._functions[key]
+        emitter, function = self._begin(f"f{len(self._functions)}")
+        roots = [*outputs, *([returns] if returns else [])]
+        if memo:
+            self._remember(emitter, function.args[1], roots)
+        values = emitter.emit(roots, self._is_loaded)
+        for index, value in enumerate(values[: len(outputs)]):
+            emitter.builder.store(value, emitter.at(function.args[2], index))
+        emitter.builder.ret(values[-1] if returns else DOUBLE(0))
+        return self._functions.setdefault(key, Routine(len(self._functions)))
+
+    def _remember(self, emitter: Emitter, shared: Any, roots: list[Node]) -> None:
+        """Emit the costly roots behind a direct-mapped cache, keyed by what they read."""
+
+        def is_key(node: Node) -> bool:
+            return self._is_loaded(node) or node.op == "moving"
+
+        costly = [
+            root
+            for root in dict.fromkeys(roots)
+            if any(part.op in _COSTLY and not is_key(part) for part in walk([root], until=is_key))
+        ]
+        keys = [
+            part for part in walk(costly, until=is_key) if is_key(part) and not self._is_constant(part)
+        ]
+        if not 0 < len(keys) <= _MOST_KEYS or any(key.op == "count" for key in keys):
+            return
+        builder, stride = emitter.builder, len(keys) + len(costly)
+        wanted, digest = emitter.emit(keys, self._is_loaded), INTEGER(0)
+        for value in wanted:
+            bits = builder.xor(digest, builder.bitcast(value, INTEGER))
+            digest = builder.mul(builder.xor(bits, builder.lshr(bits, INTEGER(32))), INTEGER(_MIXER))
+        line = builder.mul(builder.lshr(digest, INTEGER(64 - _MEMO_BITS)), INTEGER(stride))
+        entry = emitter.at(emitter.at(shared, self.reserve(stride << _MEMO_BITS)), line)
+        missed = ir.IntType(1)(0)
+        for index, value in enumerate(wanted):
+            stored = builder.load(emitter.at(entry, index))
+            missed = builder.or_(missed, builder.fcmp_unordered("!=", stored, value))
+        outside = dict(emitter.values)
+        with builder.if_then(missed, likely=False):
+            for index, value in enumerate([*wanted, *emitter.emit(costly, self._is_loaded)]):
+                builder.store(value, emitter.at(entry, index))
+        emitter.values = outside | {
+            root: builder.load(emitter.at(entry, len(keys) + index))
+            for index, root in enumerate(costly)
+        }

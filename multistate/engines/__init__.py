@@ -1,0 +1,1 @@
+"""The engines. Each is a module with `prepare(plan) -> Work`, declared in `catalogue`."""

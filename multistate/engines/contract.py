@@ -1,0 +1,121 @@
+"""What the runner asks of an engine, and what it gets back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.grid import Grid
+from multistate.model.definition import Definition
+
+# A job's signal has two elements: the runner sets the first, and a long job the second.
+STOP, PROGRESS = range(2)
+
+
+class Stopped(Exception):
+    """Raised in a job when the runner has asked it to stop."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A run, with every default settled.
+
+    A case is one replicate with one sample of the parameters. Every case runs every strategy.
+    """
+
+    model: Definition
+    size: int
+    until: Fraction
+    times: tuple[Fraction, ...]
+    grid: Grid | None
+    strategies: tuple[str, ...]
+    values: Array  # constants by (sample, strategy, constant)
+    samples: Array  # each case's sample
+    replicates: Array  # each case's replicate
+    seed: int
+    population_seed: int | None
+    record: frozenset[str]
+    groups: int | None = None
+    bins: int | None = None
+    scramble: int = 0  # picks one of the equally good sets of representatives
+    skipping: bool = True  # benchmarks and tests turn this off, to visit every step
+
+    @property
+    def step(self) -> Fraction | None:
+        return self.grid.step if self.grid else None
+
+    @property
+    def end(self) -> float:
+        """The end of the run, in ticks."""
+        return float(self.grid.steps if self.grid else self.until)
+
+    @cached_property
+    def outputs(self) -> Array:
+        """The output times, in ticks."""
+        return np.array([float(self.grid.point(t) if self.grid else t) for t in self.times])
+
+    def constants(self, runs: Array) -> Array:
+        """The parameter values of runs, given as rows of (case, strategy)."""
+        return self.values[self.samples[runs[..., 0]], runs[..., 1]]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """People's outcomes: how many people, their mean, and their centred cross-products.
+
+    The axes are the case, then strategy and outcome flattened together.
+    """
+
+    count: Array
+    mean: Array
+    scatter: Array
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What one job adds to consecutive cases. Arrays start with the axes (case, strategy)."""
+
+    first_case: int
+    occupancy: Array  # time, state
+    flows: Array  # time, flow
+    totals: Array  # outcome
+    moments: Moments | None = None
+    people: dict[str, Array] | None = None
+    events: dict[str, Array] | None = None
+    # The estimated numerical error, as a share of the population and of each outcome.
+    error: float = 0.0
+
+    def put(self, runs: Array, occupancy: Array, flows: Array | float, totals: Array | float) -> None:
+        """Fill in some runs, given as rows of (case, strategy)."""
+        where = (runs[..., 0] - self.first_case, runs[..., 1])
+        self.occupancy[where], self.flows[where], self.totals[where] = occupancy, flows, totals
+
+
+def blank_tally(plan: Plan, cases: range, dtype: type) -> Tally:
+    """A tally to be filled in."""
+    model, leading = plan.model, (len(cases), len(plan.strategies))
+    return Tally(
+        first_case=cases.start,
+        occupancy=np.zeros((*leading, len(plan.times), len(model.states)), dtype),
+        flows=np.zeros((*leading, len(plan.times), len(model.flows)), dtype),
+        totals=np.zeros((*leading, len(model.outcomes))),
+    )
+
+
+Job = Callable[[Array], Tally]
+
+
+@dataclass(frozen=True)
+class Work:
+    """Jobs that may run in any order on any thread. Their division depends on the plan alone."""
+
+    jobs: Sequence[Job]
+    notes: list[str] = field(default_factory=list)
+
+
+def batches(cases: int, size: int) -> list[range]:
+    """Consecutive cases, `size` at a time."""
+    return [range(first, min(first + size, cases)) for first in range(0, cases, size)]

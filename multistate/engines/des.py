@@ -1,0 +1,12 @@
+"""People in continuous time: each goes from one move straight to the next (see `thinning`)."""
+
+from multistate.compiler.process import Process
+from multistate.engines import independent
+from multistate.engines.contract import Plan, Work
+from multistate.engines.rules import rulebook
+
+
+def prepare(plan: Plan) -> Work:
+    """Compile the model and divide its people into blocks."""
+    book = rulebook(Process.of(plan.model, None), stepping=False)
+    return independent.divide(plan, book, stepping=False)

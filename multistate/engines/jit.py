@@ -1,0 +1,134 @@
+"""How kernels are compiled, and how they call a model's machine code.
+
+Kernels know nothing of any model, so they are compiled once and cached on disk. They run
+without the GIL and without reference counting, so they allocate nothing: callers supply
+every array.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core.types import unliteral
+from numba.extending import intrinsic
+
+from multistate._arrays import Array
+from multistate.compiler.emit import DOUBLE, POINTER
+from multistate.compiler.program import Machine, Routine
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Record = Any  # one element of a structured array
+Fields = dict[str, float | Routine | None]
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_PACKAGE = Path(__file__).parent.parent
+# numba notices a change only in a kernel's own file. Naming cached kernels after all the
+# sources that they draw on keeps an upgraded checkout from running stale code.
+_STAMP = hashlib.sha256(
+    b"".join(
+        path.read_bytes()
+        for path in sorted([*_PACKAGE.glob("engines/**/*.py"), _PACKAGE / "compiler/process.py"])
+    )
+).hexdigest()[:12]
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls."""
+    function.__qualname__ += f"_{_STAMP}"
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # There is nowhere to write a cache.
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call, and that is kept out of their inner loops."""
+    return _internal(function, forceinline=False)
+
+
+def inline(function: Function) -> Function:
+    """Compile a function into the kernels that call it."""
+    return _internal(function, forceinline=True)
+
+
+def _internal(function: Function, **options: bool) -> Function:
+    dispatcher = numba.njit(no_cpython_wrapper=True, **options, **_OPTIONS)(function)
+    # Left alone, numba compiles a function afresh for each constant that it is called with.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)
+    return cast(Function, dispatcher)
+
+
+def private(*shape: int) -> Array:
+    """Zeros that share no cache line with anything, so that threads do not slow each other."""
+    size = math.prod(shape)
+    return np.zeros(size + 32)[16 : 16 + size].reshape(shape)
+
+
+class Frame(NamedTuple):
+    """What compiled expressions read and write, and where a kernel describes a fault."""
+
+    row: Array
+    shared: Array
+    out: Array
+    report: Array
+
+
+@intrinsic
+def _invoke(context: Any, address: Any, row: Any, shared: Any, out: Any, t: Any, u: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointers = [
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args[1:4], args[1:4], strict=True)
+        ]
+        kind = ir.FunctionType(DOUBLE, [POINTER, POINTER, POINTER, DOUBLE, DOUBLE])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*pointers, *args[4:]])
+
+    return numba.float64(numba.int64, row, shared, out, numba.float64, numba.float64), generate
+
+
+invoke: Callable[[int, Array, Array, Array, float, float], float] = _invoke
+
+
+@inline
+def call(address: int, frame: Frame, t: float, u: float) -> float:
+    """Run a compiled function for the person in `frame`."""
+    return invoke(address, frame.row, frame.shared, frame.out, t, u)
+
+
+@inline
+def load_constants(frame: Frame, values: Array, first: int, prepare: int) -> None:
+    """Give `frame` new parameter values, and forget everything that followed from the old."""
+    for index in range(len(frame.shared)):
+        frame.shared[index] = np.nan
+    for index in range(len(values)):
+        frame.shared[first + index] = values[index]
+    call(prepare, frame, 0.0, 0.0)
+
+
+@inline
+def copy(source: Array, target: Array) -> None:
+    """Copy all of `source` to the start of `target`."""
+    for index in range(len(source)):
+        target[index] = source[index]
+
+
+@inline
+def clear(target: Array) -> None:
+    """Fill a vector with zeros."""
+    for index in range(len(target)):
+        target[index] = 0
+
+
+def table(rows: Sequence[Fields], dtype: np.dtype, machine: Machine) -> Array:
+    """A structured array, with the address of each of the program's functions in its place."""
+    records = np.zeros(len(rows), dtype)
+    for record, row in zip(records, rows, strict=True):
+        for name, value in row.items():
+            if value is not None:
+                record[name] = machine.address(value) if isinstance(value, Routine) else value
+    return records

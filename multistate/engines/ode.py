@@ -1,0 +1,167 @@
+"""The expected number of people in each compartment, in continuous time: the mean of `des`.
+
+The equations are solved on ever finer meshes (see `flowing`). Richardson's extrapolation removes
+the leading error, and the gap between successive answers estimates what is left.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
+from multistate.engines.contract import PROGRESS, Plan, Tally, Work, batches, blank_tally
+from multistate.engines.faults import Invalid, in_case
+from multistate.engines.flowing import Flow, Mesh, carry, compile_system
+from multistate.engines.jit import private
+from multistate.engines.ledger import Balance
+from multistate.engines.network import (
+    Grouping,
+    bench,
+    by_line,
+    expected_start,
+    fault_in,
+    initial_amounts,
+    network,
+)
+from multistate.errors import ModelError
+
+# Compartments times cells that one mesh may take by default: a few seconds' work.
+_BUDGET = 5_000_000
+_COARSEST, _GRADED, _ENOUGH_BINS = 32, 8, 256
+_TOLERANCE, _TOLERANCE_WITH_CLOCKS, _INTOLERABLE = 1e-8, 1e-6, 0.02
+_INSTANT = 1e-9  # of the run's length
+_MOST_CROWDS = 400
+Solution = tuple[Array, Array, Array]  # occupancy, moves and totals
+
+
+def prepare(plan: Plan) -> Work:
+    """Make the compartments, with a job for each sample of the parameters."""
+    solver = _Solver(plan)
+    jobs = [partial(solver.run, cases) for cases in batches(len(plan.samples), 1)]
+    return Work(jobs, solver.notes)
+
+
+class _Solver:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        bins = plan.bins or _ENOUGH_BINS
+        self.grouping = Grouping(plan, lambda found: found.occupied(bins) * bins <= _BUDGET)
+        self.system, self.machine, notes = compile_system(self.grouping.process)
+        self.balance = Balance(self.grouping.process)
+        self.notes = [*self.grouping.first.notes(), *notes]
+        self.instant = _INSTANT * plan.end
+
+    def run(self, cases: range, signal: Array) -> Tally:
+        plan, worst = self.plan, 0.0
+        tally = blank_tally(plan, cases, float)
+        for compartments, runs in self.grouping.classes(cases):
+            people = expected_start(plan, compartments)
+            initial = initial_amounts(plan, compartments, people, runs)
+            for run, amounts in zip(runs, initial, strict=True):
+                cross = partial(self._cross, compartments, by_line(compartments, people), run, signal)
+                (occupancy, moves, totals), error = self._refine(compartments, cross)
+                if error > _INTOLERABLE and not plan.bins:
+                    raise in_case(plan, _unresolved(error), *run)
+                flows = self.balance.by_flow(moves[None, None])[0, 0]
+                tally.put(run, np.maximum(occupancy[:-1], 0), np.maximum(flows, 0), totals + amounts)
+                worst = max(worst, error)
+                signal[PROGRESS] += 1 / len(plan.strategies)
+        return replace(tally, error=worst)
+
+    def _refine(self, compartments: Compartments, cross: "partial[Flow]") -> tuple[Solution, float]:
+        """Halve the cells until the answer settles, or the work allowed is spent."""
+        edges, flow = self._coarsest(compartments, cross)
+        tolerance = _TOLERANCE_WITH_CLOCKS if compartments.dimensions.any() else _TOLERANCE
+        best = coarse = (flow.occupancy, flow.moves, flow.totals)
+        halvings = 0
+        while True:
+            edges = np.insert(edges, range(1, len(edges)), (edges[:-1] + edges[1:]) / 2)
+            flow, previous, halvings = cross(edges), best, halvings + 1
+            fine = (flow.occupancy, flow.moves, flow.totals)
+            occupancy, moves, totals = (new + (new - old) / 3 for new, old in zip(fine, coarse, strict=True))
+            best, coarse = (occupancy, moves, totals), fine
+            error = max(_gap(best, previous), flow.stranded[0] / max(occupancy.sum(axis=1).max(), 1e-300))
+            cells = len(edges) - 1
+            if self.plan.bins:
+                is_done = cells >= self.plan.bins
+            else:
+                # Two meshes can agree by chance, so a third is tried where it can be had at all.
+                is_done = (halvings > 1 and error <= tolerance) or not _fits(
+                    compartments, 2 * cells, _BUDGET if halvings > 1 else 4 * _BUDGET
+                )
+            if is_done:
+                return best, error
+
+    def _coarsest(self, compartments: Compartments, cross: "partial[Flow]") -> tuple[Array, Flow]:
+        """A mesh through the output times, graded towards 0, where hazards may have poles.
+
+        When a fixed wait sends many people on at one moment, that moment gets a cell of its own.
+        """
+        plan = self.plan
+        width = plan.end / min(_COARSEST, max((plan.bins or math.inf) // 4, 1))
+        stops = np.unique([0.0, *plan.outputs, plan.end])
+        parts = [np.linspace(a, b, math.ceil((b - a) / width - 1e-9) + 1) for a, b in pairwise(stops)]
+        edges = np.unique(np.concatenate([stops, *parts]))
+        edges = np.union1d(edges, edges[1] / 2.0 ** np.arange(1, _GRADED + 1))
+        spent = 0.0
+        for _ in range(_MOST_CROWDS):
+            flow = cross(edges)
+            spent += compartments.occupied(len(edges)) * len(edges)
+            moments = flow.crowds[flow.crowds[:, 1] > 0.02 * flow.mass.sum(), 0]
+            if not len(moments) or spent > _BUDGET:
+                return edges, flow
+            edges = np.union1d(edges, np.maximum(moments[:, None] + [-self.instant, self.instant], 0))
+        return edges, cross(edges)
+
+    def _cross(
+        self, compartments: Compartments, start: Array, run: Array, signal: Array, edges: Array
+    ) -> Flow:
+        plan, system, cells = self.plan, self.system, len(edges) - 1
+        net, width = network(compartments, cells), len(system.ways) + system.outcomes + 1
+        outputs = np.searchsorted(edges, plan.outputs + 1.5 * self.instant, side="right") - 1
+        mesh = Mesh(edges, (edges[:-1] + edges[1:]) / 2, np.append(outputs, -1), 4 * self.instant)
+        flow = Flow(
+            mass=private(net.size),
+            after=private(net.size),
+            entering=private(net.size),
+            queue=np.zeros((net.size + 1, 2), np.int64),
+            ends=private(2).view(np.int64),
+            work=private(3, width),
+            occupancy=private(len(mesh.outputs), len(system.states)),
+            moves=private(len(mesh.outputs), len(system.ways)),
+            totals=private(system.outcomes),
+            stranded=private(1),
+            crowds=private(cells, 2),
+        )
+        flow.mass[net.lines["first"]] = start
+        scratch = bench(compartments, self.machine, width, signal)
+        try:
+            carry(system, net, scratch, plan.constants(run), mesh, flow)
+        except Invalid:
+            raise fault_in(plan, scratch.report, *run) from None
+        return flow
+
+
+def _fits(compartments: Compartments, cells: int, budget: float) -> bool:
+    return compartments.size(cells) <= MOST_COMPARTMENTS and compartments.occupied(cells) * cells <= budget
+
+
+def _gap(new: Solution, old: Solution) -> float:
+    """The largest change, as a share of the population, of all moves or of the outcome."""
+    people = max(new[0].sum(axis=1).max(), 1e-300)
+    moved = np.abs((new[1] - old[1]).cumsum(axis=0)) / np.maximum(new[1].sum(axis=0), people)
+    outcomes = np.abs(new[2] - old[2]) / np.maximum(np.abs(new[2]), 1e-9 * people)
+    return max(np.abs(new[0] - old[0]).max() / people, moved.max(initial=0), outcomes.max(initial=0))
+
+
+def _unresolved(error: float) -> ModelError:
+    return ModelError(
+        f"ode cannot solve this model accurately (the estimated error is {min(error, 1):.0%}): "
+        "people move too fast for the length of the run. Shorten the run, raise bins, lower "
+        "groups, or use des.",
+        key="bins",
+    )

@@ -1,0 +1,323 @@
+"""Moves compartments through fixed steps: by expected numbers, or by multinomial draws."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
+from multistate.compiler.process import Process, T
+from multistate.compiler.program import Machine
+from multistate.engines.accrual import DISCOUNT, WEIGHT, blank_worth, fill_worth
+from multistate.engines.contract import PROGRESS, STOP, Plan, Stopped
+from multistate.engines.faults import CASE, IN_ARRIVAL, IN_STATE, ON_MOVE, Invalid, fail
+from multistate.engines.jit import Fields, Frame, Record, call, clear, inline, kernel, private, table
+from multistate.engines.ledger import Balance, calendar
+from multistate.engines.network import (
+    Bench,
+    Grouping,
+    Network,
+    bench,
+    bins_of,
+    destination,
+    fault_in,
+    line_frame,
+    load_parameters,
+    network,
+    reach,
+    set_clocks,
+)
+from multistate.engines.randomness import binomial, bits_at, name_key, poisson
+from multistate.engines.rules import step_function
+from multistate.model import nodes, units
+from multistate.model.definition import ROUNDING
+
+# Compartments times steps that a default run may take: a few seconds' work.
+_BUDGET = 100_000_000
+_ENOUGH_BINS = 128
+_STATE = np.dtype([(name, "i8") for name in ("first", "last", "chances")])
+_WAY = np.dtype([("key", "u8"), *((name, "i8") for name in ("flow", "amounts", "hazard"))])
+
+
+class Chain(NamedTuple):
+    """A stepped process, compiled for compartments."""
+
+    states: Array
+    ways: Array  # every state's exits, then the arrivals
+    first_arrival: int
+    outcomes: int
+    decays: int
+    interacts: bool
+
+
+class Course(NamedTuple):
+    """The grid, and how many of its steps share a bin."""
+
+    steps: int
+    per_bin: int
+    outputs: Array
+    spans: Array
+    worth: Array
+    starts: Array  # the time taken for the start of clocks in each bin
+
+
+class Runs(NamedTuple):
+    """Some sets of parameters, each run for a few replicates side by side.
+
+    The last axis of every array but `values` is the replicate.
+    """
+
+    values: Array  # by (run, constant)
+    keys: Array  # by run; empty to move expected numbers
+    start: Array  # by (run, line), or (1, line) if all start alike
+    mass: Array  # by (now or next, compartment)
+    left: Array
+    occupancy: Array  # by (run, output, state)
+    moves: Array  # by (run, output, way)
+    totals: Array  # by (run, outcome)
+
+
+def compile_chain(process: Process) -> tuple[Chain, Machine]:
+    """The chain of a process, compiled once."""
+    return process.model.kept(("chain", process.step), lambda: _compile(process))
+
+
+def _compile(process: Process) -> tuple[Chain, Machine]:
+    model, program = process.model, process.program()
+    states: list[Fields] = []
+    ways: list[Fields] = []
+    for state, exits in enumerate(process.exits):
+        chances = step_function(program, process.amounts[state], process.chances(state))
+        states.append({"first": len(ways), "last": len(ways) + len(exits), "chances": chances})
+        for way in exits:
+            key, amounts = name_key("transition", way.transition.name), program.unless_zero(way.amounts)
+            ways.append({"key": key, "flow": way.flow, "amounts": amounts})
+    first_arrival = len(ways)
+    for arrival, rate in zip(model.arrivals, process.arrival_rates, strict=True):
+        hazard, flow = program.scalar(nodes.substitute(rate, {T: T + 0.5})), model.flows.index(arrival.name)
+        ways.append({"key": name_key("arrival", arrival.name), "flow": flow, "hazard": hazard})
+    decays = program.vector(process.decays)
+    machine = program.compile()
+    tables = table(states, _STATE, machine), table(ways, _WAY, machine)
+    rest = len(model.outcomes), machine.address(decays), bool(model.interaction)
+    return Chain(*tables, first_arrival, *rest), machine
+
+
+@dataclass(frozen=True)
+class Stepped:
+    """What some runs gave, by (run, replicate, ...)."""
+
+    occupancy: Array
+    flows: Array
+    totals: Array
+
+
+class Stepper:
+    """Chooses the groups and bins of a run, and steps its compartments."""
+
+    def __init__(self, plan: Plan) -> None:
+        assert plan.grid is not None
+        self.plan, steps = plan, plan.grid.steps
+        enough = min(plan.bins or _ENOUGH_BINS, steps)
+        self.grouping = Grouping(plan, lambda found: found.occupied(enough) * steps <= _BUDGET)
+        self.chain, self.machine = compile_chain(self.grouping.process)
+        self.balance = Balance(self.grouping.process)
+        first = self.grouping.first
+        self.per_bin = math.ceil(steps / plan.bins) if plan.bins else _steps_per_bin(first, steps)
+        self.bins = math.ceil(steps / self.per_bin)
+        self.work = network(first, self.bins).size * steps
+        self.notes = first.notes()
+        if self.per_bin > 1 and first.dimensions.any():
+            width = units.in_words(self.per_bin * plan.grid.step, plan.model.time_unit)
+            self.notes.append(
+                f"Clocks that begin within the same {width} are taken to begin together, in "
+                f"{self.bins:,} bins. With bins={steps} this is exact."
+            )
+
+    def bench(self, compartments: Compartments, signal: Array) -> Bench:
+        """Scratch space for one job."""
+        return bench(compartments, self.machine, self.balance.ways + self.chain.outcomes + 1, signal)
+
+    def step(
+        self, compartments: Compartments, start: Array, runs: Array, keys: Array, signal: Array
+    ) -> Stepped:
+        """Make runs, given as rows of (case, strategy), from people by (run, line, replicate)."""
+        plan, chain, net = self.plan, self.chain, network(compartments, self.bins)
+        count, side, outputs = len(runs), start.shape[2], calendar(plan).outputs
+        worth, spans = blank_worth(plan)
+        course = Course(int(plan.end), self.per_bin, outputs, spans, worth[0], private(self.bins))
+        arrays = Runs(
+            values=plan.constants(runs),
+            keys=keys,
+            start=np.ascontiguousarray(start),
+            mass=private(2, net.size, side),
+            left=private(side),
+            occupancy=private(count, len(outputs), len(chain.states), side),
+            moves=private(count, len(outputs), len(chain.ways), side),
+            totals=private(count, chain.outcomes, side),
+        )
+        scratch = self.bench(compartments, signal)
+        try:
+            _advance(chain, net, scratch, course, arrays)
+        except Invalid:
+            raise fault_in(plan, scratch.report, *runs[int(scratch.report[CASE])]) from None
+        occupancy, moves, totals = (np.moveaxis(array, -1, 1) for array in arrays[-3:])
+        return Stepped(occupancy[:, :, :-1], self.balance.by_flow(moves), totals)
+
+
+def _steps_per_bin(compartments: Compartments, steps: int) -> int:
+    """One if that is affordable. An odd number keeps the middle of each bin on the grid."""
+    allowed = max(_BUDGET / steps, 2 * len(compartments.states))
+    per_bin = 1
+    while per_bin < steps and (
+        compartments.occupied(bins := math.ceil(steps / per_bin)) > allowed
+        or compartments.size(bins) > MOST_COMPARTMENTS
+    ):
+        per_bin += 2 * (1 + per_bin // 16)
+    return per_bin
+
+
+@kernel
+def _advance(chain: Chain, net: Network, bench: Bench, course: Course, runs: Runs) -> None:
+    for run in range(len(runs.values)):
+        bench.report[CASE] = run
+        load_parameters(bench, runs.values[run])
+        anyone = Frame(bench.out, bench.shared, bench.out, bench.report)
+        fill_worth(chain.decays, anyone, course.spans, course.worth)
+        for line in range(len(net.lines)):
+            for side in range(len(runs.left)):
+                people = runs.start[min(run, len(runs.start) - 1), line, side]
+                runs.mass[0, net.lines[line].first, side] = people
+        output = 0
+        for point in range(course.steps + 1):
+            if bench.signal[STOP]:
+                raise Stopped
+            bench.signal[PROGRESS] = (run + point / course.steps) / len(runs.values)
+            latest = max(point - 1, 0) // course.per_bin
+            course.starts[latest] = (latest * course.per_bin + 1 + point) / 2
+            if chain.interacts:
+                _count(net, bench, runs, point, latest)
+            while course.outputs[output] <= point:
+                _write_occupancy(net, runs, run, output, point, latest)
+                output += 1
+            if point < course.steps:
+                _admit(chain, net, anyone, course, runs, run, point, output)
+            _sweep(chain, net, bench, course, runs, run, point, output)
+
+
+@inline
+def _count(net: Network, bench: Bench, runs: Runs, point: int, latest: int) -> None:
+    """Put the first replicate's counts where count() reads them. Such a model runs no others."""
+    clear(bench.shared[: bench.first_constant])
+    for line in net.lines:
+        for offset in range(reach(net, line, latest)):
+            bench.shared[line.state] += runs.mass[point & 1, line.first + offset, 0]
+
+
+@inline
+def _write_occupancy(net: Network, runs: Runs, run: int, output: int, point: int, latest: int) -> None:
+    for line in net.lines:
+        for offset in range(reach(net, line, latest)):
+            for side in range(len(runs.left)):
+                people = runs.mass[point & 1, line.first + offset, side]
+                runs.occupancy[run, output, line.state, side] += people
+
+
+@inline
+def _admit(
+    chain: Chain, net: Network, frame: Frame, course: Course, runs: Runs, run: int, point: int, output: int
+) -> None:
+    """Add those who arrive during the step, who are there from its end."""
+    for inflow in net.inflows:
+        index = chain.first_arrival + inflow.stream
+        way = chain.ways[index]
+        mean = call(way.hazard, frame, point, 0.0) * inflow.share
+        if not mean < 1e15:
+            fail(frame, IN_ARRIVAL, point, way.flow)
+        target = destination(inflow, (0, 0, 0), point // course.per_bin)
+        for side in range(len(runs.left)):
+            people = mean
+            if len(runs.keys):
+                people = poisson(bits_at(bits_at(runs.keys[run, side] + way.key, point), target), mean)
+            runs.mass[~point & 1, target, side] += people
+            runs.moves[run, output, index, side] += people
+
+
+@inline
+def _sweep(
+    chain: Chain, net: Network, bench: Bench, course: Course, runs: Runs, run: int, point: int, output: int
+) -> None:
+    """Add the amounts at a grid point and make the step from it, emptying the present masses."""
+    for number in range(len(net.lines)):
+        line, frame = net.lines[number], line_frame(bench, number)
+        state = chain.states[line.state]
+        for offset in range(reach(net, line, max(point - 1, 0) // course.per_bin)):
+            here, anyone = line.first + offset, False
+            for side in range(len(runs.left)):
+                runs.left[side] = people = runs.mass[point & 1, here, side]
+                runs.mass[point & 1, here, side] = 0
+                anyone |= people > 0
+            if not anyone:
+                continue
+            bins = bins_of(net, line, offset)
+            if line.dimensions:
+                set_clocks(net, frame.row, number, bins, course.starts)
+            check = call(state.chances, frame, point, 0.0)
+            if point < course.steps and not check <= 1 + ROUNDING:
+                fail(frame, IN_STATE, point, -1)
+            for outcome in range(chain.outcomes):
+                if not math.isfinite(frame.out[outcome]):
+                    fail(frame, IN_STATE, point, -1)
+                worth = course.worth[WEIGHT, point, outcome] * frame.out[outcome]
+                for side in range(len(runs.left)):
+                    runs.totals[run, outcome, side] += worth * runs.left[side]
+            if point < course.steps:
+                _leave(chain, net, frame, course, runs, run, point, output, line, here, bins)
+
+
+@inline
+def _leave(
+    chain: Chain,
+    net: Network,
+    frame: Frame,
+    course: Course,
+    runs: Runs,
+    run: int,
+    point: int,
+    output: int,
+    line: Record,
+    here: int,
+    bins: tuple[int, int, int],
+) -> None:
+    """Split a compartment among its exits, each taking its share of those still left."""
+    state, after, rest = chain.states[line.state], runs.mass[~point & 1], 1.0
+    for index in range(state.first, state.last):
+        way, chance = chain.ways[index], frame.out[chain.outcomes + index - state.first]
+        if chance <= 0:
+            continue
+        share = chance / rest if chance < rest else 1.0
+        rest -= chance
+        link = net.links[line.link + index - state.first]
+        target, is_priced = destination(link, bins, point // course.per_bin), False
+        for side in range(len(runs.left)):
+            people = runs.left[side] * share
+            if len(runs.keys) and people > 0:
+                key = bits_at(runs.keys[run, side] + way.key, point * net.size + here)
+                people = binomial(key, runs.left[side], share)
+            if people == 0:
+                continue
+            runs.left[side] -= people
+            after[target, side] += people
+            runs.moves[run, output, index, side] += people
+            if way.amounts and not is_priced:
+                call(way.amounts, frame, point + 1, 0.0)
+                is_priced = True
+            for outcome in range(chain.outcomes if way.amounts else 0):
+                if not math.isfinite(frame.out[outcome]):
+                    fail(frame, ON_MOVE, point + 1, way.flow)
+                worth = course.worth[DISCOUNT, point + 1, outcome] * frame.out[outcome]
+                runs.totals[run, outcome, side] += worth * people
+    for side in range(len(runs.left)):
+        after[here, side] += runs.left[side]

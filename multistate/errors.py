@@ -1,0 +1,67 @@
+"""What a user's mistake raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_MOST_LISTED = 12
+
+
+class ModelError(ValueError):
+    """A fault in a model, an input file or a setting.
+
+    The text gives the place, shows the line, and says what is wrong and how to fix it.
+    `file`, `line` and `key` are None where they do not apply.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        file: str | None = None,
+        line: int | None = None,
+        key: str | None = None,
+        excerpt: str | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.message = message
+        self.file = file
+        self.line = line
+        self.key = key
+        self.excerpt = excerpt
+
+    def __str__(self) -> str:
+        place = f"{self.file}:{self.line}" if self.file and self.line else self.file
+        heading = ": ".join(part for part in (place, self.key) if part)
+        return "\n".join(part for part in (heading, self.excerpt, self.message) if part)
+
+    def adding(self, remark: str) -> "ModelError":
+        """The same error with one more line of explanation."""
+        return ModelError(
+            f"{self.message}\n{remark}",
+            file=self.file,
+            line=self.line,
+            key=self.key,
+            excerpt=self.excerpt,
+        )
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word that `word` most likely misspells, if any."""
+    folded = {name.lower(): name for name in known}
+    matches = get_close_matches(word.lower(), folded, n=1)
+    return folded[matches[0]] if matches else None
+
+
+def listing(words: Iterable[object]) -> str:
+    """Quoted words for a message, cut short when there are many."""
+    quoted = [repr(word) for word in words]
+    return ", ".join(quoted[:_MOST_LISTED] + ["..."] * (len(quoted) > _MOST_LISTED))
+
+
+def unknown(kind: str, word: object, known: Iterable[str]) -> str:
+    """The message for a name that does not exist, with the nearest match or the choices."""
+    known = list(known)
+    if match := nearest(str(word), known):
+        return f"Unknown {kind} {word!r}. Did you mean {match!r}?"
+    choices = f"Choose from {listing(known)}." if known else "There are none to choose from."
+    return f"Unknown {kind} {word!r}. {choices}"

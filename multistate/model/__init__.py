@@ -1,0 +1,1 @@
+"""A model: its file format, its expressions and its checks. Nothing here compiles."""

@@ -1,0 +1,188 @@
+"""A checked model, as the compiler and the engines see it. States are indices."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+from multistate._arrays import Array
+from multistate.model import nodes
+from multistate.model.distributions import Distribution
+from multistate.model.nodes import Node
+from multistate.model.source import Place
+from multistate.model.spec import ModelSpec
+from multistate.model.tables import Table
+from multistate.model.units import unit_length
+
+# How far a probability may stray outside 0 to 1 and still count as rounding.
+ROUNDING = 1e-9
+Kept = TypeVar("Kept")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A parsed expression and the key at which it was written."""
+
+    node: Node
+    place: Place
+
+
+@dataclass(frozen=True)
+class Transition:
+    """A way from some states to another. For `after`, `value` is the clock that it runs on."""
+
+    name: str
+    sources: tuple[int, ...]
+    target: int
+    kind: Literal["rate", "prob", "after"]
+    value: Expression
+    wait: Distribution | None = None
+
+    @property
+    def reads(self) -> tuple[Node, ...]:
+        """Everything that decides when the transition happens."""
+        return (self.value.node, *(self.wait.arguments if self.wait else ()))
+
+
+@dataclass(frozen=True)
+class Entrants:
+    """How people start out, in terms of parameters, a file's columns and uniform numbers.
+
+    `duration` and `clocks` may also read the state.
+    """
+
+    attributes: Mapping[str, Expression]
+    shares: Mapping[int, Expression]
+    duration: Expression
+    clocks: Mapping[str, Expression]
+
+    def expressions(self) -> list[Expression]:
+        """Every expression, in the order in which a person is drawn."""
+        return [
+            *self.attributes.values(),
+            *self.shares.values(),
+            self.duration,
+            *self.clocks.values(),
+        ]
+
+
+@dataclass(frozen=True)
+class Register:
+    """The rows of a population file: coded columns, and the people that each row stands for."""
+
+    file: str
+    digest: str
+    columns: Mapping[str, Array]
+    weights: Array
+    lines: Array
+
+
+@dataclass(frozen=True)
+class Population:
+    """The people present at time 0."""
+
+    size: int | None
+    entrants: Entrants
+    counts: Mapping[int, int]
+    register: Register | None
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A stream of people who join during the run."""
+
+    name: str
+    target: int
+    rate: Expression
+    entrants: Entrants
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Something added up over each life. State amounts are per time unit."""
+
+    name: str
+    states: Mapping[int, Expression]
+    transitions: Mapping[str, Expression]
+    initial: Expression
+    discount: Expression
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A count of people in some states, as a share of those in others if `among` is given."""
+
+    count: tuple[int, ...]
+    among: tuple[int, ...] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """Everything a model says."""
+
+    spec: ModelSpec
+    root: Place
+    states: tuple[str, ...]
+    cycle: Fraction | None
+    parameters: Mapping[str, float]
+    clocks: Mapping[str, frozenset[int]]
+    tables: Mapping[str, Table]
+    functions: Mapping[str, Callable[..., float]]
+    population: Population
+    transitions: tuple[Transition, ...]
+    arrivals: tuple[Arrival, ...]
+    outcomes: tuple[Outcome, ...]
+    strategies: Mapping[str, Mapping[str, Expression]]
+    measures: Mapping[str, Measure]
+    labels: tuple[str, ...]  # the text that each code stands for
+    text_attributes: frozenset[str]
+    remarks: tuple[str, ...]
+    _kept: dict[Hashable, Any] = field(default_factory=dict)
+
+    def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """What `make` gives, made once for this model: machine code outlives a run."""
+        if key not in self._kept:
+            self._kept.setdefault(key, make())
+        return self._kept[key]
+
+    @property
+    def time_unit(self) -> str:
+        return self.spec.time_unit
+
+    @cached_property
+    def year(self) -> float:
+        """The length of a year in time units."""
+        return float(unit_length("year", self.time_unit))
+
+    @cached_property
+    def attributes(self) -> tuple[str, ...]:
+        return tuple(self.population.entrants.attributes)
+
+    @cached_property
+    def flows(self) -> tuple[str, ...]:
+        """The names under which moves are counted: transitions, then arrivals."""
+        return (*(item.name for item in self.transitions), *(item.name for item in self.arrivals))
+
+    def exits(self, state: int) -> list[Transition]:
+        """The transitions out of `state`, in the order written."""
+        return [transition for transition in self.transitions if state in transition.sources]
+
+    def hazards(self) -> Iterator[Expression]:
+        """The expressions that may read count()."""
+        yield from (transition.value for transition in self.transitions if not transition.wait)
+        yield from (arrival.rate for arrival in self.arrivals)
+
+    @cached_property
+    def interaction(self) -> Expression | None:
+        """The first expression that reads count(), if any does."""
+        return next((hazard for hazard in self.hazards() if "count" in hazard.node.ops), None)
+
+    def within(self, state: int, node: Node) -> Node:
+        """`node` for someone in `state`, where clocks that are not running read 0."""
+        stopped = {
+            nodes.leaf("clock", name): nodes.ZERO
+            for name, states in self.clocks.items()
+            if state not in states
+        }
+        return nodes.substitute(node, {nodes.STATE: nodes.const(state), **stopped})

@@ -1,0 +1,179 @@
+"""The public face of a model, and the ways to make one."""
+
+import hashlib
+import inspect
+import os
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from multistate.errors import ModelError, unknown
+from multistate.files.text import read_text
+from multistate.model.build import build
+from multistate.model.definition import Definition
+from multistate.model.rehearsal import rehearse
+from multistate.model.source import Place, Source, excerpt
+from multistate.model.spec import FORMAT, validate
+from multistate.model.values import resolve
+
+MOST_BYTES = 2_000_000
+_MOST_NESTING = 12
+_TOO_NESTED = "The model nests deeper than any key allows. Check its brackets."
+_BUNDLED = Path(__file__).parent.parent / "bundled"
+Functions = Mapping[str, Callable[..., float]]
+
+
+class Model:
+    """A checked, immutable model. Make one with `load`, `example` or `Model.from_dict`."""
+
+    def __init__(self, mapping: Mapping[str, Any], source: Source, functions: Functions | None) -> None:
+        root = Place(source)
+        self._mapping = _plain(mapping, root)
+        self._definition = model = build(validate(self._mapping, root), root, functions or {})
+        size = model.population.size or max(1_000, sum(model.population.counts.values()))
+        strategies = list(model.strategies)
+        rehearse(model, strategies, resolve(model, strategies, {}, size)[0])
+
+    @classmethod
+    def from_dict(cls, mapping: Mapping[str, Any], *, functions: Functions | None = None) -> "Model":
+        """A model from the structure of a model file. Paths are relative to the working folder."""
+        if not isinstance(mapping, Mapping):
+            raise ModelError("A model is a mapping with keys such as states and transitions.")
+        return cls(mapping, Source(Path()), functions)
+
+    def to_dict(self) -> dict[str, Any]:
+        """A copy of the model as written, to edit and pass to `from_dict`."""
+        mapping = {"format": FORMAT, **deepcopy(self._mapping)}
+        for section in (mapping.get("population", {}), *mapping.get("tables", {}).values()):
+            if section.get("file"):
+                section["file"] = str(self._definition.root.source.folder / section["file"])
+        return mapping
+
+    @property
+    def name(self) -> str:
+        """The model's title."""
+        return self._definition.spec.name
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, in order."""
+        return self._definition.states
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The value of each parameter."""
+        return dict(self._definition.parameters)
+
+    @property
+    def strategies(self) -> tuple[str, ...]:
+        """The names of the strategies, in order."""
+        return tuple(self._definition.strategies)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name!r}: states {', '.join(self.states)}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Nodes are compared by identity and machine code cannot be copied, so build afresh.
+        model = self._definition
+        return Model, (self._mapping, model.root.source, dict(model.functions))
+
+
+def load(path: str | os.PathLike[str], *, functions: Functions | None = None) -> Model:
+    """Read a TOML model file. `functions` adds scalar functions for its expressions to call."""
+    path = Path(path)
+    text = read_text(path, most_bytes=MOST_BYTES, advice="Move large tables to CSV files.")
+    try:
+        mapping = tomllib.loads(text)
+    except RecursionError:
+        raise ModelError(_TOO_NESTED, file=str(path)) from None
+    except ValueError as error:
+        raise _not_toml(error, str(path), text) from None
+    return Model(mapping, Source(path.parent, str(path), text), functions)
+
+
+def example(name: str) -> Model:
+    """One of the bundled models, such as "sick_sicker"."""
+    return load(bundled_path(name))
+
+
+def bundled_names() -> list[str]:
+    """The names that `example` takes."""
+    return sorted(path.stem for path in _BUNDLED.glob("*.toml"))
+
+
+def bundled_path(name: str) -> Path:
+    """The file of a bundled model."""
+    if name not in bundled_names():
+        raise ModelError(unknown("bundled model", name, bundled_names()))
+    return _BUNDLED / f"{name}.toml"
+
+
+def definition_of(model: Model) -> Definition:
+    """What the rest of the package works from."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"Expected a model, not {type(model).__name__}. Make one with multistate.load(path)."
+        )
+    return model._definition
+
+
+def self_contained(model: Model) -> dict[str, Any]:
+    """The model with every table written inline, as results store it."""
+    mapping = model.to_dict()
+    for name, table in model._definition.tables.items():
+        mapping["tables"][name] = {"keys": list(table.keys), "rows": table.rows()}
+    return mapping
+
+
+def fingerprints(model: Model) -> dict[str, str]:
+    """SHA-256 hashes of what a stored model cannot hold: its population file and functions."""
+    definition, hashes = model._definition, {}
+    if register := definition.population.register:
+        hashes["population.file"] = register.digest
+    for name, function in definition.functions.items():
+        plain = getattr(function, "py_func", function)
+        try:
+            code = inspect.getsource(plain)
+        except OSError:
+            code = repr((plain.__code__.co_code, plain.__code__.co_consts))
+        seen = inspect.getclosurevars(plain)
+        numbers = {
+            key: np.asarray(value).tolist()
+            for key, value in sorted({**seen.globals, **seen.nonlocals}.items())
+            if isinstance(value, Real | np.ndarray)
+        }
+        hashes[f"functions.{name}"] = hashlib.sha256(f"{code}{numbers}".encode()).hexdigest()
+    return hashes
+
+
+def _plain(value: Any, place: Place) -> Any:
+    """A private copy made of dicts, lists and Python's own numbers."""
+    if len(place.keys) > _MOST_NESTING:
+        raise place.error(_TOO_NESTED)
+    if isinstance(value, Mapping):
+        return {key: _plain(item, place / key) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist(), place)
+    if isinstance(value, list | tuple | range):
+        return [_plain(item, place / index) for index, item in enumerate(value)]
+    return float(value) if isinstance(value, Real) and not isinstance(value, Integral) else value
+
+
+def _not_toml(error: ValueError, file: str, text: str) -> ModelError:
+    reason, line, shown = str(error), None, None
+    if found := re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", reason):
+        reason, line, column = found[1], int(found[2]), int(found[3])
+        shown = excerpt(text.split("\n")[line - 1], (column - 1, column))
+    return ModelError(
+        f"This is not valid TOML: {reason}. Text and expressions go in straight quotes, and each "
+        "key may appear once.",
+        file=file,
+        line=line,
+        excerpt=shown,
+    )

@@ -1,0 +1,207 @@
+"""The structure of a model file: which keys exist, and what type each takes."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from multistate.errors import ModelError, unknown
+from multistate.model.source import Place
+
+FORMAT = 1
+Unit = Literal["year", "month", "week", "day", "hour"]
+Counting = Literal["trapezoid", "start", "end", "simpson", "points"]
+
+
+def _number(value: Any) -> float:
+    if not isinstance(value, int | float):
+        raise ValueError(f"This should be a number, not {value!r}.")
+    if abs(value) > 1e308 or not math.isfinite(value):
+        raise ValueError("This should be a finite number.")
+    return float(value)
+
+
+def _scalar(value: Any) -> float | str:
+    if not isinstance(value, int | float | str):
+        raise ValueError("This should be a number, or text in quotes.")
+    return value if isinstance(value, str) else _number(value)
+
+
+def _whole(value: Any) -> int:
+    if isinstance(value, bool) or _number(value) < 0 or value != int(value):
+        raise ValueError(f"This should be a whole number, 0 or more, not {value!r}.")
+    return int(value)
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _parameter(value: Any) -> Any:
+    if isinstance(value, str):
+        raise ValueError("A parameter is a number. Put an expression under [formulas].")
+    return value if isinstance(value, Mapping) else {"value": _number(value)}
+
+
+def _shares(value: Any) -> Any:
+    return {value: 1} if isinstance(value, str) else value
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Scalar = Annotated[float | str, BeforeValidator(_scalar)]
+Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class ParameterSpec(_Section):
+    value: Number
+    dist: str | None = None
+    range: tuple[Number, Number] | None = None
+
+
+class TableSpec(_Section):
+    keys: Names
+    rows: list[list[Scalar]] | None = None
+    file: str | None = None
+    value: str | None = None
+    where: dict[str, Scalar] = {}
+
+
+class PopulationSpec(_Section):
+    size: Whole | None = None
+    state: Annotated[dict[str, Scalar], BeforeValidator(_shares)] | None = None
+    counts: dict[str, Whole] = {}
+    duration: Scalar | None = None
+    clocks: dict[str, Scalar] = {}
+    file: str | None = None
+    count: str | None = None
+    where: dict[str, Scalar] = {}
+    attributes: dict[str, Scalar] = {}
+
+
+class TransitionSpec(_Section):
+    sources: Names = Field(alias="from")
+    to: str
+    rate: Scalar | None = None
+    prob: Scalar | None = None
+    after: Scalar | None = None
+    clock: str | None = None
+
+
+class ArrivalSpec(_Section):
+    to: str
+    rate: Scalar
+    attributes: dict[str, Scalar] = {}
+
+
+class OutcomeSpec(_Section):
+    states: dict[str, Scalar] = {}
+    transitions: dict[str, Scalar] = {}
+    initial: Scalar = 0.0
+    discount: Scalar = 0.0
+    per: Unit | None = None
+
+
+class StrategySpec(_Section):
+    parameters: dict[str, Scalar] = {}
+
+
+class MeasureSpec(_Section):
+    count: Names
+    among: Names | None = None
+
+
+class RunSpec(_Section):
+    until: Scalar | None = None
+    step: Scalar | None = None
+    times: list[Scalar] | None = None
+    counting: Counting = "trapezoid"
+    engine: str = "auto"
+
+
+class ModelSpec(_Section):
+    format: Whole = FORMAT
+    name: str = "model"
+    states: Annotated[list[str], Field(min_length=1)]
+    time_unit: Unit = "year"
+    cycle: Scalar | None = None
+    parameters: dict[str, Annotated[ParameterSpec, BeforeValidator(_parameter)]] = {}
+    formulas: dict[str, Scalar] = {}
+    clocks: dict[str, Names] = {}
+    tables: dict[str, TableSpec] = {}
+    population: PopulationSpec = Field(default_factory=PopulationSpec)
+    transitions: dict[str, TransitionSpec] = {}
+    arrivals: dict[str, ArrivalSpec] = {}
+    outcomes: dict[str, OutcomeSpec] = {}
+    strategies: dict[str, StrategySpec] = {}
+    measures: dict[str, MeasureSpec] = {}
+    run: RunSpec = Field(default_factory=RunSpec)
+
+
+_NOT_YET = {
+    "events": "This version cannot run [events]. Write the change as an expression of time.",
+    "life_table": "This version cannot read a life table as published. Use keys, file and value.",
+    "sheet": "This version cannot read worksheets. Save the sheet as CSV.",
+}
+_EXPECTED = {
+    "dict_type": "a table of keys and values",
+    "model_type": "a table of keys and values",
+    "list_type": "a list in square brackets",
+    "tuple_type": "a list in square brackets",
+    "string_type": "text in quotes",
+    "too_short": "a list with at least one item",
+}
+
+
+def validate(mapping: Mapping[str, Any], root: Place) -> ModelSpec:
+    """The spec in `mapping`, or a ModelError for its first fault."""
+    version = mapping.get("format", FORMAT)
+    if version != FORMAT:
+        raise (root / "format").error(
+            f"This model is in format {version!r}, and this version of multistate reads format "
+            f"{FORMAT}. Upgrade multistate."
+        )
+    try:
+        return ModelSpec.model_validate(mapping)
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the better clue.
+        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise _explain(dict(fault), Place(root.source, fault["loc"])) from None
+
+
+def _explain(fault: dict[str, Any], place: Place) -> ModelError:
+    kind, name = fault["type"], place.keys[-1] if place.keys else ""
+    if kind == "extra_forbidden":
+        known = _keys_beside(place)
+        if name not in known and name in _keys(ModelSpec):
+            return place.error(f"{name!r} belongs at the top, before any [section].", key=True)
+        return place.error(_NOT_YET.get(str(name)) or unknown("key", name, known), key=True)
+    if kind == "missing":
+        return place.error(f"The key {name!r} is missing. Add it.")
+    if kind == "value_error":
+        return place.error(str(fault["ctx"]["error"]))
+    if kind in _EXPECTED:
+        return place.error(f"This should be {_EXPECTED[kind]}.")
+    return place.error(f"{fault['msg'].replace('Input', 'This')}.")
+
+
+def _keys(section: type[BaseModel]) -> dict[str, Any]:
+    return {field.alias or name: field.annotation for name, field in section.model_fields.items()}
+
+
+def _keys_beside(place: Place) -> list[str]:
+    """The keys allowed in the section that holds `place`."""
+    section: Any = ModelSpec
+    for key in place.keys[:-1]:
+        section = _keys(section)[str(key)] if not get_args(section) else get_args(section)[1]
+        section = getattr(section, "__origin__", section) if _is_annotated(section) else section
+    return list(_keys(section))
+
+
+def _is_annotated(annotation: Any) -> bool:
+    return hasattr(annotation, "__metadata__")

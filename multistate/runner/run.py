@@ -1,0 +1,177 @@
+"""`run`: from a model and options to a result."""
+
+import platform
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from multistate._arrays import Array
+from multistate._version import __version__
+from multistate.model.definition import Definition
+from multistate.model.model import Model, definition_of, fingerprints, self_contained
+from multistate.runner.precision import precision
+from multistate.runner.records import events_table, people_table
+from multistate.runner.result import Result
+from multistate.runner.settings import Length, Options, Setup, settle, whole
+from multistate.runner.threads import available_workers, in_order
+from multistate.runner.totals import Totals
+
+_WORTH_NOTING = 1e-7
+
+
+def run(
+    model: Model,
+    *,
+    engine: str | None = None,
+    size: int | None = None,
+    replicates: int = 1,
+    seed: int | None = None,
+    until: Length | None = None,
+    step: Length | None = None,
+    times: Iterable[Length] | None = None,
+    counting: str | None = None,
+    parameters: Mapping[str, float] | None = None,
+    strategies: str | Sequence[str] | None = None,
+    record: str | Iterable[str] = ("flows",),
+    workers: int | None = None,
+    population_seed: int | None = None,
+    groups: int | None = None,
+    bins: int | None = None,
+) -> Result:
+    """Run `model` on one engine. An option left as None takes the model's value or the default.
+
+    Args:
+        engine: The engine's name, or "auto".
+        size: The number of people at time 0.
+        replicates: Independent repeats. Expectation engines always give one.
+        seed: Fixes every random number. If not given, one is drawn and recorded.
+        until: The length of the run: a number of time units, or text such as "90 days".
+        step: The step of a fixed-step engine.
+        times: The times at which to report.
+        counting: How a fixed-step engine adds up state amounts.
+        parameters: New values for parameters. A strategy's own values apply after these.
+        strategies: The strategies to run.
+        record: Any of "flows", "people" and "events".
+        workers: The number of threads, which has no effect on the numbers.
+        population_seed: Starts every replicate from the same people.
+        groups: How many representatives stand for the population in compartments.
+        bins: How many bins the starting times of a clock fall into in compartments.
+    """
+    options = Options(
+        engine=engine,
+        size=size,
+        replicates=replicates,
+        seed=seed,
+        until=until,
+        step=step,
+        times=times,
+        counting=counting,
+        parameters=parameters,
+        strategies=strategies,
+        record=record,
+        population_seed=population_seed,
+        groups=groups,
+        bins=bins,
+    )
+    setup = settle(definition_of(model), options)
+    return assemble(model, setup, execute(setup, workers))
+
+
+def execute(setup: Setup, workers: int | None) -> Totals:
+    """Do the work of a run."""
+    workers = available_workers() if workers is None else whole(workers, "workers", 1, 4_096)
+    work = setup.engine.prepare(setup.plan)
+    totals = Totals(setup.plan, float if setup.engine.level == "expectation" else np.int64)
+    totals.notes += work.notes
+    for tally in in_order(work.jobs, workers, setup.engine.name):
+        totals.add(tally)
+    if totals.error > _WORTH_NOTING:
+        totals.notes.append(
+            f"Time is divided into bins, with an estimated error of up to {totals.error:.0e} of "
+            "the population and of each outcome. Raise bins to refine this."
+        )
+    return totals
+
+
+def assemble(model: Model, setup: Setup, totals: Totals) -> Result:
+    """Label a run's numbers, and record where they came from."""
+    plan, definition = setup.plan, setup.plan.model
+    error = precision(plan, setup.engine, totals)
+    arrays = {
+        "occupancy": (("time", "state"), totals.occupancy),
+        "flows": (("time", "transition"), totals.flows),
+        "measures": (("time", "measure"), measures_of(definition, totals.occupancy)),
+        "totals": (("outcome",), totals.totals),
+    }
+    labels = {
+        "strategy": plan.strategies,
+        "state": definition.states,
+        "transition": definition.flows,
+        "measure": list(definition.measures),
+        "outcome": [outcome.name for outcome in definition.outcomes],
+    }
+    data = xr.Dataset(
+        {
+            name: (("strategy", "replicate", *axes), values.swapaxes(0, 1))
+            for name, (axes, values) in arrays.items()
+            if values is not None
+        }
+        | {"covariance": (("estimate", "other_estimate"), error.covariance)},
+        coords={name: np.array(values, dtype=str) for name, values in labels.items()}
+        | {"replicate": plan.replicates, "time": [float(time) for time in plan.times]},
+        attrs={"freedom": float(error.freedom), "numerical_error": totals.error},
+    )
+    tables = {}
+    if totals.people:
+        tables["people"] = people_table(plan, totals.people)
+    if totals.events:
+        tables["events"] = events_table(plan, totals.events)
+    return Result(data, provenance_of(model, setup, [*totals.notes, *error.notes]), tables)
+
+
+def measures_of(model: Definition, occupancy: Array) -> Array:
+    """The model's measures, in place of the last axis of `occupancy`."""
+    values = np.empty((*occupancy.shape[:-1], len(model.measures)))
+    for index, measure in enumerate(model.measures.values()):
+        values[..., index] = occupancy[..., measure.count].sum(axis=-1)
+        if measure.among:
+            among = occupancy[..., measure.among].sum(axis=-1)
+            values[..., index] /= np.where(among > 0, among, np.nan)
+    return values
+
+
+def provenance_of(model: Model, setup: Setup, notes: list[str]) -> dict[str, Any]:
+    """All that is needed to repeat a run, as plain data."""
+    plan = setup.plan
+    return {
+        "model": self_contained(model),
+        "settings": {
+            "engine": setup.engine.name,
+            "size": plan.size,
+            "replicates": len(plan.replicates),
+            "seed": plan.seed,
+            "until": float(plan.until),
+            "step": plan.grid and float(plan.grid.step),
+            "times": [float(time) for time in plan.times],
+            "counting": plan.grid and plan.grid.counting,
+            "parameters": setup.changes,
+            "strategies": list(plan.strategies),
+            "record": sorted(plan.record),
+            "population_seed": plan.population_seed,
+            "groups": plan.groups,
+            "bins": plan.bins,
+        },
+        "hashes": fingerprints(model),
+        "versions": dict(_versions()),
+        "notes": list(dict.fromkeys([*setup.notes, *notes])),
+    }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "numba", "llvmlite", "scipy")}
+    return {"multistate": __version__, "python": platform.python_version(), **libraries}

@@ -1,0 +1,215 @@
+"""Settles a run's options into a plan, refusing what is invalid or too large."""
+
+import math
+import secrets
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from numbers import Real
+from typing import Any, get_args
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.grid import Grid
+from multistate.engines.catalogue import Engine, choose
+from multistate.engines.contract import Plan
+from multistate.errors import ModelError, unknown
+from multistate.model import units
+from multistate.model.definition import Definition
+from multistate.model.rehearsal import rehearse
+from multistate.model.spec import Counting
+from multistate.model.values import checked_changes, chosen_strategies, hidden_changes, resolve
+from multistate.runner.caveats import caveats
+
+MOST_PEOPLE = 2_000_000_000
+MOST_COUNTED = 10**15
+MOST_STEPS = 10_000_000
+MOST_TIMES = 1_000_000
+MOST_CELLS = 100_000_000
+RECORDS = ("flows", "people", "events")
+Length = float | str
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a caller asked for. None leaves the choice to the model, or to the default."""
+
+    engine: str | None = None
+    size: int | None = None
+    replicates: int = 1
+    seed: int | None = None
+    until: Length | None = None
+    step: Length | None = None
+    times: Iterable[Length] | None = None
+    counting: str | None = None
+    parameters: Mapping[str, float] | None = None
+    strategies: str | Sequence[str] | None = None
+    record: str | Iterable[str] = ("flows",)
+    population_seed: int | None = None
+    groups: int | None = None
+    bins: int | None = None
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A plan, the engine for it, and what to tell the user about it."""
+
+    plan: Plan
+    engine: Engine
+    changes: dict[str, float]
+    notes: list[str]
+
+
+def whole(value: Any, key: str, least: int, most: float = math.inf) -> int:
+    """`value` as a whole number within limits."""
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0 or value < least:
+        raise ModelError(f"This should be a whole number, {least} or more, not {value!r}.", key=key)
+    if (number := int(value // 1)) > most:  # type: ignore[call-overload]
+        raise ModelError(f"{number:,} is above the limit of {most:,}. Lower it.", key=key)
+    return number
+
+
+def settle(model: Definition, options: Options, draws: Mapping[str, Array] | None = None) -> Setup:
+    """The setup for `options`. With `draws`, there is one case for each sample in them."""
+    engine, record = choose(options.engine, model), _record(options.record)
+    engine.admit(model, record)
+    size = _size(model, options.size, engine)
+    notes = list(model.remarks)
+    until, times, grid = _timing(model, options, engine, notes)
+    strategies = chosen_strategies(model, options.strategies)
+    changes = checked_changes(model, options.parameters)
+    replicates = whole(options.replicates, "replicates", 1)
+    replicates = 1 if engine.level == "expectation" else replicates
+    values = resolve(model, strategies, {**(draws or {}), **changes}, size)
+    _check_output(model, len(strategies), len(values) * replicates, len(times))
+    for warning in hidden_changes(model, strategies, [*(draws or {}), *changes]):
+        warnings.warn(warning, stacklevel=3)
+        notes.append(warning)
+    off_cycle = grid is None or grid.step != model.cycle
+    if not draws:
+        rehearse(model, strategies, values[0], off_cycle=off_cycle)
+    seed, population_seed = options.seed, options.population_seed
+    plan = Plan(
+        model=model,
+        size=size,
+        until=until,
+        times=times,
+        grid=grid,
+        strategies=strategies,
+        values=values,
+        samples=np.arange(len(values)).repeat(replicates),
+        replicates=np.arange(len(values) * replicates),
+        seed=secrets.randbits(32) if seed is None else whole(seed, "seed", 0),
+        population_seed=_optional(population_seed, "population_seed", 0),
+        record=record,
+        groups=_optional(options.groups, "groups", 1, 1_000_000),
+        bins=_optional(options.bins, "bins", 1, MOST_STEPS),
+    )
+    return Setup(plan, engine, changes, notes + caveats(plan))
+
+
+def _optional(value: Any, key: str, least: int, most: float = math.inf) -> int | None:
+    return None if value is None else whole(value, key, least, most)
+
+
+def _record(record: str | Iterable[str] | None) -> frozenset[str]:
+    wanted = frozenset([record] if isinstance(record, str) else record or ())
+    for name in wanted.difference(RECORDS):
+        raise ModelError(unknown("record", name, RECORDS), key="record")
+    return wanted
+
+
+def _size(model: Definition, asked: int | None, engine: Engine) -> int:
+    population = model.population
+    if asked is None and population.size is None:
+        raise (model.root / "population").error(
+            "The number of people is not given. Set size under [population], or pass one."
+        )
+    most = MOST_PEOPLE if engine.level == "people" else MOST_COUNTED
+    size = whole(population.size if asked is None else asked, "size", 0 if model.arrivals else 1, most)
+    if (placed := sum(population.counts.values())) > size:
+        raise (model.root / "population" / "counts").error(
+            f"These counts place {placed:,} people, but the size is {size:,}. Raise the size."
+        )
+    return size
+
+
+def _length(value: Any, key: str, model: Definition, *, zero: bool = False) -> Fraction:
+    try:
+        return units.length(value, model.time_unit, zero=zero)
+    except ModelError as error:
+        raise ModelError(error.message, key=key) from None
+
+
+def _timing(
+    model: Definition, options: Options, engine: Engine, notes: list[str]
+) -> tuple[Fraction, tuple[Fraction, ...], Grid | None]:
+    defaults = model.spec.run
+    listed = _times(model, defaults.times if options.times is None else options.times)
+    written = defaults.until if options.until is None else options.until
+    if written is None and not (listed and listed[-1]):
+        raise (model.root / "run").error(
+            "The length of the run is not given. Set until under [run], or pass one."
+        )
+    until = asked = listed[-1] if written is None else _length(written, "until", model)
+    grid = _grid(model, options, until)
+    if not engine.stepped:
+        grid = None
+        if options.step is not None or options.counting is not None:
+            notes.append(f"{engine.name} runs in continuous time, so step and counting are unused.")
+    elif grid.steps > MOST_STEPS:
+        raise ModelError(
+            f"The run would take {grid.steps:,} steps, and the limit is {MOST_STEPS:,}. Use a "
+            "longer step, a shorter run, or a continuous engine.",
+            key="step",
+        )
+    elif (until := grid.steps * grid.step) != asked:
+        notes.append(f"until is rounded up from {float(asked):g} to the step at {float(until):g}.")
+    if options.times is not None and listed[-1] > until:
+        raise ModelError(
+            f"The time {float(listed[-1]):g} is after the end of the run, {float(until):g}. "
+            "Remove it, or raise until.",
+            key="times",
+        )
+    if kept := tuple(time for time in listed if time <= until):
+        return until, kept, grid
+    spacing = model.cycle or Fraction(1)
+    if until / spacing > MOST_TIMES:
+        raise ModelError(
+            f"The run would have over {MOST_TIMES:,} output times. Give fewer.", key="times"
+        )
+    return until, (*(spacing * index for index in range(math.ceil(until / spacing))), until), grid
+
+
+def _times(model: Definition, written: Iterable[Length] | None) -> list[Fraction]:
+    if written is None:
+        return []
+    listed = [written] if isinstance(written, str | Real) else written
+    if isinstance(listed, Sequence | np.ndarray) and len(listed) > MOST_TIMES:
+        raise ModelError(f"There are over {MOST_TIMES:,} output times. Give fewer.", key="times")
+    if not (times := sorted({_length(time, "times", model, zero=True) for time in listed})):
+        raise ModelError("Give at least one time, or leave this out.", key="times")
+    return times
+
+
+def _grid(model: Definition, options: Options, until: Fraction) -> Grid:
+    written = model.spec.run.step if options.step is None else options.step
+    step = model.cycle or units.default_step(model.time_unit)
+    step = step if written is None else _length(written, "step", model)
+    counting = options.counting or model.spec.run.counting
+    if counting not in get_args(Counting):
+        raise ModelError(unknown("counting", counting, get_args(Counting)), key="counting")
+    return Grid(step, math.ceil(until / step), counting)
+
+
+def _check_output(model: Definition, strategies: int, cases: int, times: int) -> None:
+    cells = strategies * cases * times * (len(model.states) + len(model.flows))
+    if cells > MOST_CELLS:
+        raise ModelError(
+            f"The result would hold {cells:,} numbers ({strategies} strategies, {cases:,} "
+            f"replicates, {times:,} times), and the limit is {MOST_CELLS:,}. Ask for fewer times "
+            "or replicates.",
+            key="times",
+        )

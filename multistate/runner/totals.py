@@ -1,0 +1,51 @@
+"""Adds up the jobs' tallies. They come in a fixed order, so sums are the same to the bit."""
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.engines.contract import Moments, Plan, Tally
+
+
+class Totals:
+    """A whole run's numbers. Arrays start with the axes (case, strategy)."""
+
+    def __init__(self, plan: Plan, dtype: type) -> None:
+        model, leading = plan.model, (len(plan.samples), len(plan.strategies))
+        self.occupancy: Array = np.zeros((*leading, len(plan.times), len(model.states)), dtype)
+        self.flows: Array | None = None
+        if "flows" in plan.record:
+            self.flows = np.zeros((*leading, len(plan.times), len(model.flows)), dtype)
+        self.totals = np.zeros((*leading, len(model.outcomes)))
+        self.moments: Moments | None = None
+        self.people: list[dict[str, Array]] = []
+        self.events: list[dict[str, Array]] = []
+        self.notes: list[str] = []
+        self.error = 0.0
+
+    def add(self, tally: Tally) -> None:
+        """Take in the next job's tally."""
+        cases = slice(tally.first_case, tally.first_case + len(tally.totals))
+        self.occupancy[cases] += tally.occupancy
+        self.totals[cases] += tally.totals
+        if self.flows is not None:
+            self.flows[cases] += tally.flows
+        if tally.moments is not None and tally.totals.size:
+            self._merge(cases, tally.moments)
+        self.people += [tally.people] if tally.people else []
+        self.events += [tally.events] if tally.events else []
+        self.error = max(self.error, tally.error)
+
+    def _merge(self, cases: slice, new: Moments) -> None:
+        """Pool two groups' moments, as Chan, Golub and LeVeque do."""
+        if self.moments is None:
+            count, width = len(self.totals), new.mean.shape[1]
+            self.moments = Moments(
+                np.zeros(count), np.zeros((count, width)), np.zeros((count, width, width))
+            )
+        old = self.moments
+        gap = new.mean - old.mean[cases]
+        share = new.count / np.maximum(old.count[cases] + new.count, 1)
+        weight = (old.count[cases] * share)[:, None, None]
+        old.scatter[cases] += new.scatter + weight * gap[:, :, None] * gap[:, None, :]
+        old.mean[cases] += gap * share[:, None]
+        old.count[cases] += new.count
