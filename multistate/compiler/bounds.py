@@ -65,7 +65,10 @@ def bound(root: Node, ranges: Mapping[Node, tuple[Node, Node]]) -> Range:
             known[node] = _point(node)
         elif node not in known:
             args = [known[arg] for arg in node.args]
-            found = _combine(node, args)
+            if all(arg.is_point for arg in args) and node.op == "cell":
+                found = _point(nodes.cell(node.value, *(arg.low for arg in args)))
+            else:
+                found = _combine(node, args)
             if node.op != "where":
                 found = Range(found.low, found.high, _any(found.doubt, *(x.doubt for x in args)))
             known[node] = found
@@ -198,7 +201,9 @@ def _either(test: Range, then: Range, otherwise: Range) -> Range:
     def pick(op: str, a: Node, b: Node) -> Node:
         return where(may, where(may_not, apply(op, a, b), a), b)
 
-    return Range(pick("min", then.low, otherwise.low), pick("max", then.high, otherwise.high), doubt)
+    return Range(
+        pick("min", then.low, otherwise.low), pick("max", then.high, otherwise.high), doubt
+    )
 
 
 def _when(flag: Node, doubt: Node) -> Node:

@@ -43,7 +43,9 @@ class Inlet:
 class Compartments:
     """The lines of a process, and the links that its exits make between them."""
 
-    def __init__(self, process: Process, constants: Inputs, *, groups: int, scramble: int = 0) -> None:
+    def __init__(
+        self, process: Process, constants: Inputs, *, groups: int, scramble: int = 0
+    ) -> None:
         self.process = process
         self._constants, self._groups, self._scramble = constants, groups, scramble
         self._live = live_slots(process)
@@ -72,7 +74,9 @@ class Compartments:
 
     def size(self, bins: int) -> int:
         """The number of compartments with this many bins."""
-        return sum(int(lines) * bins**power for power, lines in enumerate(np.bincount(self.dimensions)))
+        return sum(
+            int(lines) * bins**power for power, lines in enumerate(np.bincount(self.dimensions))
+        )
 
     def occupied(self, bins: int) -> float:
         """How many compartments can hold anyone, on average over a run."""
@@ -88,11 +92,15 @@ class Compartments:
             f"People's attributes are approximated by {count:,} weighted representatives. Raise "
             "groups to refine this."
         )
-        if names := [n for n, slot in self.process.attribute_slots.items() if slot in self._averaged]:
+        if names := [
+            n for n, slot in self.process.attribute_slots.items() if slot in self._averaged
+        ]:
             note += f" Only amounts read {', '.join(names)}, linearly, so each group has its mean."
         return [note]
 
-    def _inlet(self, entrants: Entrants, register: Register | None, placed: dict[int, int] | None) -> Inlet:
+    def _inlet(
+        self, entrants: Entrants, register: Register | None, placed: dict[int, int] | None
+    ) -> Inlet:
         """`placed` is None for arrivals, all of whose clocks begin when they join."""
         process = self.process
         states = tuple(sorted({*entrants.shares, *(placed or ())}))
@@ -126,7 +134,9 @@ class Compartments:
             )
         return Inlet(people, states, shares, rows, lines)
 
-    def _enter(self, state: int, rows: Array, weights: Array, *, arriving: bool) -> tuple[Array, Array]:
+    def _enter(
+        self, state: int, rows: Array, weights: Array, *, arriving: bool
+    ) -> tuple[Array, Array]:
         """The rows with group means in place of averaged attributes, and the line of each."""
         kept = [slot for slot in range(rows.shape[1]) if slot not in self._averaged]
         _, first, group = np.unique(rows[:, kept], axis=0, return_index=True, return_inverse=True)
@@ -135,7 +145,9 @@ class Compartments:
             rows[:, slot] = means[group]
         live = self._live[state]
         pattern = tuple(0 if arriving else FIXED for slot in live if slot < self.clock_count)
-        lines = [self._number((state, tuple(row), pattern)) for row in rows[first][:, live].tolist()]
+        lines = [
+            self._number((state, tuple(row), pattern)) for row in rows[first][:, live].tolist()
+        ]
         return rows, np.array(lines, int)[group]
 
     def _number(self, line: Line) -> int:

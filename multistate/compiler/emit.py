@@ -16,6 +16,7 @@ from multistate.model.nodes import Node, Numbers, walk
 
 DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 POINTER = DOUBLE.as_pointer()
+GOLDEN, MIXERS = 0x9E3779B97F4A7C15, (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 _LIBRARY = {
     **{name: f"llvm.{name}.f64" for name in ("exp", "log", "pow", "sqrt", "floor")},
@@ -46,6 +47,16 @@ class Emitter:
     def at(self, pointer: Any, index: Any) -> Any:
         """The address of an element."""
         return self.builder.gep(pointer, [INTEGER(index) if isinstance(index, int) else index])
+
+    def random_bits(self, key: Any, counter: Any) -> Any:
+        """The bits at a place in a stream, as `engines.randomness` makes them."""
+        builder = self.builder
+        bits = builder.add(key, builder.mul(counter, INTEGER(GOLDEN)))
+        for shift, factor in ((30, MIXERS[0]), (27, MIXERS[1]), (31, 1)):
+            bits = builder.mul(
+                builder.xor(bits, builder.lshr(bits, INTEGER(shift))), INTEGER(factor)
+            )
+        return bits
 
     def _operate(self, node: Node) -> Any:
         builder, op = self.builder, node.op
@@ -164,7 +175,9 @@ def _compile_function(function: Callable[..., float]) -> Any:
 
     arity = len(inspect.signature(function).parameters)
     arguments = ", ".join(f"x{index}" for index in range(arity))
-    inner = numba.njit(getattr(function, "py_func", function), error_model="numpy", boundscheck=True)
+    inner = numba.njit(
+        getattr(function, "py_func", function), error_model="numpy", boundscheck=True
+    )
     scope: dict[str, Any] = {"inner": inner, "nan": math.nan}
     exec(
         f"def outer({arguments}):\n"

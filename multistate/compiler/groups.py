@@ -65,7 +65,9 @@ def represent(
         # An invalid chance keeps its branch, so that the checks find it.
         origin, branch = np.nonzero(~(np.diff(edges) <= 0))
         low, high = edges[origin, branch], edges[origin, branch + 1]
-        inputs = {node: values[origin] for node, values in inputs.items()} | {draw: (low + high) / 2}
+        inputs = {node: values[origin] for node, values in inputs.items()} | {
+            draw: (low + high) / 2
+        }
         weights, strata = weights[origin] * (high - low), strata[origin]
     return Representatives(inputs, weights, strata, row_strata, is_exact and not sampled)
 

@@ -42,7 +42,10 @@ def live_slots(process: Process) -> list[tuple[int, ...]]:
 def averaged_slots(process: Process) -> set[int]:
     """Attributes that only amounts read, and only linearly, so that a group's mean is exact."""
     states = range(len(process.exits))
-    amounts = [*process.initial_amounts(), *(x for state in states for x in _amounts(process, state))]
+    amounts = [
+        *process.initial_amounts(),
+        *(x for state in states for x in _amounts(process, state)),
+    ]
     timing = slots_read(node for state in states for node in _timing(process, state))
     chosen: set[int] = set()
     for slot in sorted(slots_read(amounts) - timing):

@@ -168,6 +168,11 @@ class Process:
                 left = left - chances[index]
         return chances
 
+    def step_check(self, state: int) -> Node:
+        """The sum of a state's chances, spoilt to NaN by any of its amounts that is not finite."""
+        spoilers = (amount - amount for amount in self.amounts[state] if amount is not ZERO)
+        return nodes.total(self.chances(state)) + nodes.total(spoilers)
+
     def drawing(self, entrants: Entrants) -> list[Node]:
         """A new person's row. They join at `T`, in state `U` unless that is negative."""
         shares = [share.node for share in entrants.shares.values()]
@@ -187,7 +192,9 @@ class Process:
             return T - _rate(nodes.substitute(start, {nodes.STATE: state})) / self.tick
 
         starts = [
-            where(_is_in(states, state), began(entrants.clocks.get(name, entrants.duration).node), T)
+            where(
+                _is_in(states, state), began(entrants.clocks.get(name, entrants.duration).node), T
+            )
             for name, states in self.model.clocks.items()
         ]
         values = [entrants.attributes[name].node for name in self.model.attributes]

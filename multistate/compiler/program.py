@@ -19,16 +19,15 @@ import numpy as np
 from llvmlite import binding, ir
 
 from multistate._arrays import Array
-from multistate.compiler.emit import DOUBLE, INTEGER, POINTER, Emitter
+from multistate.compiler.emit import DOUBLE, GOLDEN, INTEGER, POINTER, Emitter
 from multistate.model.evaluate import SPECIAL
-from multistate.model.nodes import ZERO, Node, walk
+from multistate.model.nodes import ZERO, Node, leaf, lesser, walk
 
 _SIGNATURE = ir.FunctionType(DOUBLE, [POINTER, POINTER, POINTER, DOUBLE, DOUBLE])
 _VARYING = frozenset({"t", "u", "count", "scratch", "uniform", "column"})
 _COSTLY = SPECIAL | {"exp", "expm1", "log", "log1p", "pow", "stretch", "band", "call"}
 _MEMO_BITS = 9
 _MOST_KEYS = 3
-_MIXER = 0x9E3779B97F4A7C15 - (1 << 64)
 _llvm = threading.Lock()
 
 
@@ -59,7 +58,9 @@ class Machine:
 class Program:
     """Collects functions, then compiles them together."""
 
-    def __init__(self, states: int, constants: Sequence[Node], first_attribute: int, width: int) -> None:
+    def __init__(
+        self, states: int, constants: Sequence[Node], first_attribute: int, width: int
+    ) -> None:
         self._module = ir.Module()
         self._keep: dict[Any, Any] = {}
         self._functions: dict[Any, Routine] = {}
@@ -87,9 +88,71 @@ class Program:
         """Add a function that returns `value`."""
         return self._add((), value, memo=False)
 
-    def vector(self, values: Sequence[Node], returns: Node | None = None, *, memo: bool = False) -> Routine:
+    def vector(
+        self, values: Sequence[Node], returns: Node | None = None, *, memo: bool = False
+    ) -> Routine:
         """Add a function that writes `values` to `out`, which may be the row itself."""
         return self._add(tuple(values), returns, memo=memo)
+
+    def stay(
+        self,
+        chances: dict[int, Node],
+        is_valid: Node,
+        amounts: Sequence[Node],
+        key: int,
+        anchor: int,
+    ) -> Routine:
+        """Add a function that steps from `t` towards `u` until an exit is drawn.
+
+        `chances` has, for each exit's stream, its chance given that no earlier one was drawn.
+        The function returns the exit's place in it, or -1 for none, or NaN if not `is_valid`.
+        Each step adds the amounts, weighted by its row of `out`, to the slots after `anchor`, and
+        the time reached is left in that slot. The slot `key` holds the person's key.
+        """
+        routine = self._functions[object()] = Routine(len(self._functions))
+        emitter, function = self._begin(f"f{routine.number}")
+        builder, (row, shared, weights, start, end) = emitter.builder, function.args
+        roots = [is_valid, *amounts, *(lesser(chance, 1) * 2.0**53 for chance in chances.values())]
+        inputs = [
+            x for x in walk(roots, until=self._is_loaded) if self._is_loaded(x) and x.op != "t"
+        ]
+        emitter.emit(inputs, self._is_loaded)
+        person = builder.bitcast(builder.load(emitter.at(row, key)), INTEGER)
+        slots = [emitter.at(row, anchor + index) for index in range(1 + len(amounts))]
+        first, last = builder.fptosi(start, INTEGER), builder.fptosi(end, INTEGER)
+        opening, entry = [first, *map(builder.load, slots[1:])], builder.block
+        builder.branch(body := function.append_basic_block())
+        builder.position_at_end(body)
+        step, *totals = carried = [builder.phi(value.type) for value in opening]
+        emitter.values[leaf("t")] = builder.sitofp(step, DOUBLE)
+        self._remember(emitter, shared, roots)
+        valid, *values = emitter.emit(roots, self._is_loaded)
+        weights = emitter.at(weights, builder.mul(step, INTEGER(len(amounts))))
+        closing = [builder.add(step, INTEGER(1))] + [
+            builder.fadd(total, builder.fmul(builder.load(emitter.at(weights, index)), value))
+            for index, (total, value) in enumerate(zip(totals, values, strict=False))
+        ]
+
+        def leave_if(condition: Any, answer: float) -> None:
+            with builder.if_then(condition, likely=False):
+                for value, pointer in zip(
+                    [builder.sitofp(closing[0], DOUBLE), *closing[1:]], slots, strict=True
+                ):
+                    builder.store(value, pointer)
+                builder.ret(DOUBLE(answer))
+
+        leave_if(builder.fcmp_unordered("==", valid, DOUBLE(0)), np.nan)
+        for place, (stream, limit) in enumerate(zip(chances, values[len(amounts) :], strict=True)):
+            roll = builder.lshr(
+                emitter.random_bits(builder.add(person, INTEGER(stream)), step), INTEGER(11)
+            )
+            leave_if(builder.icmp_signed("<", roll, builder.fptosi(limit, INTEGER)), place)
+        leave_if(builder.icmp_signed(">=", closing[0], last), -1)
+        for phi, before, after in zip(carried, opening, closing, strict=True):
+            phi.add_incoming(before, entry)
+            phi.add_incoming(after, builder.block)
+        builder.branch(body)
+        return routine
 
     def unless_zero(self, values: Sequence[Node]) -> Routine | None:
         """As `vector`, but no function at all if there is nothing to compute."""
@@ -107,9 +170,13 @@ class Program:
                 features=binding.get_host_cpu_features().flatten(),
                 jit=True,
             )
-            engine = binding.create_mcjit_compiler(binding.parse_assembly(str(self._module)), target)
+            engine = binding.create_mcjit_compiler(
+                binding.parse_assembly(str(self._module)), target
+            )
             engine.finalize_object()
-        addresses = [engine.get_function_address(f"f{index}") for index in range(len(self._functions))]
+        addresses = [
+            engine.get_function_address(f"f{index}") for index in range(len(self._functions))
+        ]
         return Machine(
             addresses=np.array(addresses, dtype=np.int64),
             prepare=engine.get_function_address("prepare"),
@@ -168,7 +235,9 @@ class Program:
         def is_input(node: Node) -> bool:
             return node.op != "const" and (not node.args or (into == 0 and self._is_constant(node)))
 
-        for value, index in zip(emitter.emit(list(hoisted), is_input), hoisted.values(), strict=True):
+        for value, index in zip(
+            emitter.emit(list(hoisted), is_input), hoisted.values(), strict=True
+        ):
             emitter.builder.store(value, emitter.at(function.args[into], index))
         emitter.builder.ret(DOUBLE(0))
 
@@ -197,7 +266,9 @@ class Program:
             if any(part.op in _COSTLY and not is_key(part) for part in walk([root], until=is_key))
         ]
         keys = [
-            part for part in walk(costly, until=is_key) if is_key(part) and not self._is_constant(part)
+            part
+            for part in walk(costly, until=is_key)
+            if is_key(part) and not self._is_constant(part)
         ]
         if not 0 < len(keys) <= _MOST_KEYS or any(key.op == "count" for key in keys):
             return
@@ -205,7 +276,9 @@ class Program:
         wanted, digest = emitter.emit(keys, self._is_loaded), INTEGER(0)
         for value in wanted:
             bits = builder.xor(digest, builder.bitcast(value, INTEGER))
-            digest = builder.mul(builder.xor(bits, builder.lshr(bits, INTEGER(32))), INTEGER(_MIXER))
+            digest = builder.mul(
+                builder.xor(bits, builder.lshr(bits, INTEGER(32))), INTEGER(GOLDEN)
+            )
         line = builder.mul(builder.lshr(digest, INTEGER(64 - _MEMO_BITS)), INTEGER(stride))
         entry = emitter.at(emitter.at(shared, self.reserve(stride << _MEMO_BITS)), line)
         missed = ir.IntType(1)(0)

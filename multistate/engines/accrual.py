@@ -98,7 +98,9 @@ def _add_integral(
 
 
 @helper
-def _add_points(frame: Frame, worth: Array, state: Record, first: int, end: int, totals: Array) -> None:
+def _add_points(
+    frame: Frame, worth: Array, state: Record, first: int, end: int, totals: Array
+) -> None:
     """Take the points in runs over which the amounts are straight, reading each run's ends."""
     while first < end:
         stop = end if state.accrual == CONSTANT else first + 1

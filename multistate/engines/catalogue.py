@@ -21,7 +21,7 @@ class Feature:
 
 FEATURES = {
     "count": Feature(
-        "`count()` in a rate", lambda model, _: model.interaction and model.interaction.place
+        "`count()` in a rate", lambda model, _: model.interaction.place if model.interaction else None
     ),
     "records": Feature(
         "records of people and events",
@@ -54,7 +54,9 @@ class Engine:
             advice = f"Use {' or '.join(able)}." if able else "No engine can, in this model."
             message = f"The {self.name} engine does not support {FEATURES[name].title}. {advice}"
             place = FEATURES[name].asked(model, record)
-            raise place.error(message) if isinstance(place, Place) else ModelError(message, key=place)
+            raise (
+                place.error(message) if isinstance(place, Place) else ModelError(message, key=place)
+            )
 
     def prepare(self, plan: Plan) -> Work:
         """Compile the model and divide the run into jobs."""

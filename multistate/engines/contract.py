@@ -88,7 +88,9 @@ class Tally:
     # The estimated numerical error, as a share of the population and of each outcome.
     error: float = 0.0
 
-    def put(self, runs: Array, occupancy: Array, flows: Array | float, totals: Array | float) -> None:
+    def put(
+        self, runs: Array, occupancy: Array, flows: Array | float, totals: Array | float
+    ) -> None:
         """Fill in some runs, given as rows of (case, strategy)."""
         where = (runs[..., 0] - self.first_case, runs[..., 1])
         self.occupancy[where], self.flows[where], self.totals[where] = occupancy, flows, totals

@@ -1,33 +1,20 @@
 """Steps people together, for models in which rates depend on how many are in each state."""
 
 from functools import partial
-from typing import NamedTuple
-
-import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import STATE
 from multistate.engines.contract import PROGRESS, STOP, Plan, Stopped, Tally, Work, batches
 from multistate.engines.desk import Desk, Office, books_of, frame_of, open_case
-from multistate.engines.independent import arrivals_in_step, arrive
-from multistate.engines.jit import copy, inline, kernel
-from multistate.engines.lives import Person, begin, finish, move, take_step
-from multistate.engines.randomness import bits_at
-from multistate.engines.roster import Roster, enrol
+from multistate.engines.entry import arrivals_in_step, arrive, gather
+from multistate.engines.jit import Frame, clear, copy, inline, kernel, private
+from multistate.engines.ledger import output_after
+from multistate.engines.lives import Books, add_totals, finish, step
+from multistate.engines.pack import Pack, append, blank_pack, frame_for
+from multistate.engines.roster import Roster
 from multistate.engines.rules import Rulebook, Rules
 from multistate.errors import ModelError
 
-MOST_VALUES = 500_000_000
-
-
-class Crowd(NamedTuple):
-    """Everyone at once. Those who can still move are listed in `active`."""
-
-    rows: Array
-    keys: Array
-    numbers: Array
-    active: Array
-    counts: Array
+MOST_VALUES = 1_000_000_000  # each person takes their row, and 19 more for bookkeeping
 
 
 class _Full(Exception):
@@ -46,21 +33,15 @@ def _run(office: Office, cases: range, signal: Array) -> Tally:
     room = plan.size + (plan.size + 1_000) * bool(plan.model.arrivals)
 
     def simulate(desk: Desk) -> None:
-        if room * width > MOST_VALUES:
+        if room * (width + 19) > MOST_VALUES:
             raise ModelError(
-                f"With count(), micro holds everyone at once, and this model leaves room for "
-                f"{MOST_VALUES // width:,} people. Lower the size or the arrivals, or use an "
+                f"With count(), micro holds everyone at once, and there is room for "
+                f"{MOST_VALUES // (width + 19):,} people. Lower the size or the arrivals, or use an "
                 "engine that works on counts.",
                 key="size",
             )
-        crowd = Crowd(
-            rows=np.empty((room, width)),
-            keys=np.empty(room, np.uint64),
-            numbers=np.empty(room),
-            active=np.empty(room, np.int64),
-            counts=np.empty(len(plan.model.states), np.int64),
-        )
-        _simulate(office.book.rules, office.roster, desk, crowd)
+        pack, seen = blank_pack(room, office.book), private(len(office.book.rules.exits))
+        _simulate(office.book.rules, office.roster, desk, pack, seen)
 
     while True:
         try:
@@ -70,83 +51,66 @@ def _run(office: Office, cases: range, signal: Array) -> Tally:
 
 
 @kernel
-def _simulate(rules: Rules, roster: Roster, desk: Desk, crowd: Crowd) -> None:
+def _simulate(rules: Rules, roster: Roster, desk: Desk, pack: Pack, seen: Array) -> None:
     """Every rate in a step reads the counts as they were at its start."""
     strategies, steps = len(desk.shared), int(desk.calendar.end)
     for case in range(len(desk.keys)):
         open_case(rules, desk, case)
         for strategy in range(strategies):
-            _gather(rules, roster, desk, crowd, case, strategy)
+            frame, books = frame_of(desk, case, strategy), books_of(desk, case, strategy)
+            gather(rules, roster, desk, pack, case, strategy, 0, roster.size)
+            copy(desk.starts[case, strategy], frame.shared)
             size = active = roster.size
-            for step in range(steps):
-                copy(crowd.counts, desk.shared[strategy])
-                active = _step(rules, desk, crowd, case, strategy, step, active)
-                joined = _admit(rules, desk, crowd, case, strategy, step, size, active)
-                size, active = size + joined, active + joined
-                done = case * strategies + strategy + step / steps
+            for who in range(size):
+                pack.active[who] = who
+            for now in range(steps):
+                _count(rules, books, now, seen, frame.shared)
+                active = _step_all(rules, pack, frame, books, now, active)
+                for stream in range(rules.first_arrival, len(rules.exits)):
+                    due = arrivals_in_step(frame, desk.keys[case], rules.exits[stream], now)
+                    if size + due > len(pack.rows):
+                        raise _Full
+                    for number in range(due):
+                        arrive(
+                            rules,
+                            pack,
+                            frame,
+                            books,
+                            desk.keys[case],
+                            stream,
+                            now + 1.0,
+                            number,
+                            size,
+                        )
+                        active, size = append(pack.active, active, size, True), size + 1
+                done = case * strategies + strategy + now / steps
                 desk.signal[PROGRESS] = done / (len(desk.keys) * strategies)
-            for index in range(size):
-                frame = frame_of(desk, case, strategy, crowd.rows[index])
-                person = Person(crowd.keys[index], crowd.numbers[index])
-                finish(rules, frame, books_of(desk, case, strategy), person)
-                for outcome in range(rules.outcomes):
-                    desk.totals[case, strategy, outcome] += frame.row[rules.totals + outcome]
+            for who in range(size):
+                finish(rules, frame_for(pack, frame, who), books, pack.members[who].number)
+            add_totals(rules, pack, size, desk.totals[case, strategy])
 
 
 @inline
-def _gather(rules: Rules, roster: Roster, desk: Desk, crowd: Crowd, case: int, strategy: int) -> None:
-    for number in range(roster.size):
-        if desk.signal[STOP]:
+def _count(rules: Rules, books: Books, now: int, seen: Array, counts: Array) -> None:
+    """Bring the counts up to a grid point. `seen` has its output's moves already counted."""
+    output = output_after(books.calendar, now)
+    if now == 0 or output != output_after(books.calendar, now - 1):
+        clear(seen)
+    for index in range(len(rules.exits)):
+        way, moved = rules.exits[index], books.moves[output, index] - seen[index]
+        seen[index] += moved
+        counts[way.target] += moved
+        if index < rules.first_arrival:
+            counts[way.source] -= moved
+
+
+@inline
+def _step_all(rules: Rules, pack: Pack, frame: Frame, books: Books, now: int, active: int) -> int:
+    """Take the active people through one step, and give how many are still active."""
+    kept = 0
+    for who in pack.active[:active]:
+        if books.signal[STOP]:
             raise Stopped
-        frame = frame_of(desk, case, strategy, crowd.rows[number])
-        enrol(rules, roster, frame, desk.populations[case], number)
-        begin(rules, frame, books_of(desk, case, strategy))
-        desk.starts[case, strategy, int(frame.row[STATE])] += 1
-        crowd.keys[number] = bits_at(desk.keys[case], number)
-        crowd.numbers[number] = crowd.active[number] = number
-    copy(desk.starts[case, strategy], crowd.counts)
-
-
-@inline
-def _step(rules: Rules, desk: Desk, crowd: Crowd, case: int, strategy: int, step: int, active: int) -> int:
-    """Move the active people through one step, and give how many are still active."""
-    if desk.signal[STOP]:
-        raise Stopped
-    books, kept = books_of(desk, case, strategy), 0
-    for position in range(active):
-        index = crowd.active[position]
-        frame = frame_of(desk, case, strategy, crowd.rows[index])
-        source = int(frame.row[STATE])
-        state = rules.states[source]
-        if state.first == state.last:
-            continue
-        crowd.active[kept] = index
-        kept += 1
-        way = take_step(rules, frame, books.purse.worth, crowd.keys[index], state, step)
-        frame.row[rules.anchor] = step + 1
-        if way >= 0:
-            person = Person(crowd.keys[index], crowd.numbers[index])
-            crowd.counts[source] -= 1
-            crowd.counts[move(rules, frame, books, person, way, step + 1.0)] += 1
+        goes_on = step(rules, frame_for(pack, frame, who), books, pack.members[who], now + 1.0)
+        kept = append(pack.active, kept, who, goes_on)
     return kept
-
-
-@inline
-def _admit(
-    rules: Rules, desk: Desk, crowd: Crowd, case: int, strategy: int, step: int, size: int, active: int
-) -> int:
-    """Add a step's arrivals to the crowd, and give how many there were."""
-    books, key, joined = books_of(desk, case, strategy), desk.keys[case], 0
-    for stream in range(rules.first_arrival, len(rules.exits)):
-        way = rules.exits[stream]
-        count = arrivals_in_step(frame_of(desk, case, strategy, desk.row), key, way, step)
-        if size + joined + count > len(crowd.rows):
-            raise _Full
-        for number in range(count):
-            index = crowd.active[active + joined] = size + joined
-            frame = frame_of(desk, case, strategy, crowd.rows[index])
-            person = arrive(rules, frame, books, key, stream, step + 1.0, number)
-            crowd.keys[index], crowd.numbers[index] = person.key, person.number
-            joined += 1
-        crowd.counts[way.target] += count
-    return joined

@@ -12,8 +12,8 @@ from multistate.engines.contract import Moments, Plan, Tally
 from multistate.engines.faults import CASE, STRATEGY, Invalid, blank_report, explain
 from multistate.engines.jit import Frame, inline, load_constants, private
 from multistate.engines.ledger import Balance, Calendar, calendar
-from multistate.engines.lives import EVENTS, LOG_PREFIX, PEOPLE, Books, Person
-from multistate.engines.randomness import Key, replicate_keys
+from multistate.engines.lives import EVENTS, LOG_PREFIX, PEOPLE, Books
+from multistate.engines.randomness import replicate_keys
 from multistate.engines.roster import population_keys, roster
 from multistate.engines.rules import Rulebook, Rules
 from multistate.errors import ModelError
@@ -47,10 +47,10 @@ class Desk(NamedTuple):
 
 
 @inline
-def frame_of(desk: Desk, case: int, strategy: int, row: Array) -> Frame:
-    """The frame for a person in one case and strategy."""
+def frame_of(desk: Desk, case: int, strategy: int) -> Frame:
+    """The frame of one case and strategy, with a row that is nobody's."""
     desk.report[CASE], desk.report[STRATEGY] = desk.first_case + case, strategy
-    return Frame(row, desk.shared[strategy], desk.out, desk.report)
+    return Frame(desk.row, desk.shared[strategy], desk.out, desk.report)
 
 
 @inline
@@ -66,16 +66,10 @@ def open_case(rules: Rules, desk: Desk, case: int) -> None:
     """Load a case's parameters, unless they are those of the case before."""
     if case == 0 or desk.samples[case] != desk.samples[case - 1]:
         for strategy in range(len(desk.shared)):
-            frame = frame_of(desk, case, strategy, desk.row)
+            frame = frame_of(desk, case, strategy)
             values = desk.values[desk.samples[case], strategy]
             load_constants(frame, values, rules.first_constant, rules.prepare)
             fill_worth(rules.decays, frame, desk.spans, desk.worth[strategy])
-
-
-@inline
-def newcomer(key: Key) -> Person:
-    """Someone who arrives. They go by a negative number until the run is over."""
-    return Person(key, -1.0 - float(np.int64(key >> np.uint64(12))))
 
 
 class Office:
@@ -103,7 +97,9 @@ class Office:
                 moments = simulate(desk)
             except Invalid:
                 drawn = desk.shared[int(desk.report[STRATEGY]), self.book.rules.drawn :]
-                raise explain(plan, desk.report, dict(zip(self.book.drawn, drawn, strict=False))) from None
+                raise explain(
+                    plan, desk.report, dict(zip(self.book.drawn, drawn, strict=False))
+                ) from None
             self._count_lines(simulate, int(desk.used.max()))
             if (desk.used <= room).all():
                 break
@@ -114,8 +110,12 @@ class Office:
             flows=self._balance.by_flow(desk.moves),
             totals=desk.totals,
             moments=moments,
-            people=self._people(desk.people[: desk.used[PEOPLE]]) if "people" in plan.record else None,
-            events=self._events(desk.events[: desk.used[EVENTS]]) if "events" in plan.record else None,
+            people=self._people(desk.people[: desk.used[PEOPLE]])
+            if "people" in plan.record
+            else None,
+            events=self._events(desk.events[: desk.used[EVENTS]])
+            if "events" in plan.record
+            else None,
         )
 
     def _count_lines(self, job: object, lines: int) -> None:

@@ -112,7 +112,10 @@ def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) 
             inspector.initial(state)
         elif kind == IN_ARRIVAL:
             inspector.shared()
-    place = [*(item.value.place for item in model.transitions), *(a.rate.place for a in model.arrivals)]
+    place = [
+        *(item.value.place for item in model.transitions),
+        *(a.rate.place for a in model.arrivals),
+    ]
     when = f"at time {time * process.tick:g} in state {model.states[state]!r}"
     return (place[which] if which >= 0 else model.root).error(
         {

@@ -18,7 +18,18 @@ from multistate.compiler.process import Process, T, U
 from multistate.compiler.program import Machine
 from multistate.engines.contract import STOP, Stopped
 from multistate.engines.faults import IN_ARRIVAL, IN_STATE, ON_MOVE, TOO_SHARP, fail
-from multistate.engines.jit import Fields, Frame, Record, call, clear, copy, helper, inline, kernel, table
+from multistate.engines.jit import (
+    Fields,
+    Frame,
+    Record,
+    call,
+    clear,
+    copy,
+    helper,
+    inline,
+    kernel,
+    table,
+)
 from multistate.engines.network import (
     Bench,
     Network,
@@ -92,27 +103,42 @@ def _compile(process: Process) -> tuple[System, Machine, list[str]]:
     states: list[Fields] = []
     ways: list[Fields] = []
     for state, exits in enumerate(process.exits):
-        values = [*(way.hazard or ZERO for way in exits), *process.discounted(process.amounts[state])]
+        values = [
+            *(way.hazard or ZERO for way in exits),
+            *process.discounted(process.amounts[state]),
+        ]
         waits = [way.gathered(T, U) if way.wait and not way.is_fixed else ZERO for way in exits]
         dues = [way.due(ZERO) if way.is_fixed else INFINITY for way in exits]
         states.append(
             integrand(values, f"A rate or amount in state {model.states[state]!r}")
-            | {"first": len(ways), "last": len(ways) + len(exits), "waits": program.unless_zero(waits)}
+            | {
+                "first": len(ways),
+                "last": len(ways) + len(exits),
+                "waits": program.unless_zero(waits),
+            }
             | {"dues": program.vector(dues) if any(way.is_fixed for way in exits) else None}
         )
         for way in exits:
-            ways.append({"flow": way.flow, "amounts": program.unless_zero(process.discounted(way.amounts))})
+            ways.append(
+                {"flow": way.flow, "amounts": program.unless_zero(process.discounted(way.amounts))}
+            )
     first_arrival = len(ways)
     for arrival, rate in zip(model.arrivals, process.arrival_rates, strict=True):
         fields = integrand([rate], f"The rate of {arrival.name!r}")
         ways.append(fields | {"flow": model.flows.index(arrival.name)})
     machine = program.compile()
     tables = table(states, _STATE, machine), table(ways, _WAY, machine)
-    return System(*tables, first_arrival, len(model.outcomes), bool(model.interaction)), machine, notes
+    return (
+        System(*tables, first_arrival, len(model.outcomes), bool(model.interaction)),
+        machine,
+        notes,
+    )
 
 
 @kernel
-def carry(system: System, net: Network, bench: Bench, values: Array, mesh: Mesh, flow: Flow) -> None:
+def carry(
+    system: System, net: Network, bench: Bench, values: Array, mesh: Mesh, flow: Flow
+) -> None:
     """Take the people in `flow.mass` from the first edge to the last."""
     load_parameters(bench, values)
     output, counts = 0, bench.shared[: bench.first_constant]
@@ -155,7 +181,19 @@ def _cross(
         for here in range(line.first, line.first + reach(net, line, cell - 1)):
             if flow.mass[here] > 0:
                 present += flow.mass[here]
-                _expose(system, net, bench, mesh, flow, cell, output, number, here, flow.mass[here], False)
+                _expose(
+                    system,
+                    net,
+                    bench,
+                    mesh,
+                    flow,
+                    cell,
+                    output,
+                    number,
+                    here,
+                    flow.mass[here],
+                    False,
+                )
     for inflow in net.inflows:
         way = system.first_arrival + inflow.stream
         frame, start, end = line_frame(bench, inflow.line), mesh.edges[cell], mesh.edges[cell + 1]
@@ -228,7 +266,9 @@ def _expose(
     exits, gathered = state.last - state.first, flow.work[0]
     timed, due_share, due = -1, 0.0, end
     if state.dues:
-        timed, due_share, due = _fixed_wait(net, frame, mesh, state, number, bins, cell, is_entering)
+        timed, due_share, due = _fixed_wait(
+            net, frame, mesh, state, number, bins, cell, is_entering
+        )
     set_clocks(net, frame.row, number, bins, mesh.middles)
     # Once everyone's wait is over nobody is there, and the state's values need not exist.
     until = min(max(due, start), end) if due_share == 1 else end
@@ -252,7 +292,9 @@ def _expose(
         if due_share == 1 and until > start:
             to_middle *= (end - start) / (until - start)
         for outcome in range(system.outcomes):
-            flow.totals[outcome] += people * (stay + (1 - stay) * to_middle) * gathered[exits + outcome]
+            flow.totals[outcome] += (
+                people * (stay + (1 - stay) * to_middle) * gathered[exits + outcome]
+            )
     for index in range(exits):
         share = on_time if index == timed else leave * gathered[index] / hazard if hazard else 0.0
         _send(flow, net.links[line.link + index], bins, cell, people * share)
@@ -267,7 +309,9 @@ def _expose(
 
 
 @inline
-def _price(system: System, frame: Frame, way: Record, time: float, people: float, totals: Array) -> None:
+def _price(
+    system: System, frame: Frame, way: Record, time: float, people: float, totals: Array
+) -> None:
     call(way.amounts, frame, time, 0.0)
     for outcome in range(system.outcomes):
         if not math.isfinite(frame.out[outcome]):

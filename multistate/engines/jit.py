@@ -31,7 +31,7 @@ _PACKAGE = Path(__file__).parent.parent
 _STAMP = hashlib.sha256(
     b"".join(
         path.read_bytes()
-        for path in sorted([*_PACKAGE.glob("engines/**/*.py"), _PACKAGE / "compiler/process.py"])
+        for path in sorted([*_PACKAGE.glob("engines/**/*.py"), *_PACKAGE.glob("compiler/*.py")])
     )
 ).hexdigest()[:12]
 
@@ -66,7 +66,9 @@ def _internal(function: Function, **options: bool) -> Function:
 def private(*shape: int) -> Array:
     """Zeros that share no cache line with anything, so that threads do not slow each other."""
     size = math.prod(shape)
-    return np.zeros(size + 32)[16 : 16 + size].reshape(shape)
+    padded = np.zeros(size + 32)
+    start = -padded.ctypes.data % 128 // 8
+    return padded[start : start + size].reshape(shape)
 
 
 class Frame(NamedTuple):

@@ -25,7 +25,7 @@ class Calendar(NamedTuple):
 def calendar(plan: Plan) -> Calendar:
     """The calendar of a run."""
     outputs = np.append(plan.outputs * (1 if plan.grid else 1 + SAME_TIME), np.inf)
-    cells = max(16 * len(outputs), 1024)
+    cells = max(16 * len(outputs), 4096)
     scale = 1.0 if plan.grid and plan.end <= 100_000 else cells / plan.end
     starts = np.arange(int(plan.end * scale) + 2) / scale * (1 - 1e-15)
     return Calendar(outputs, np.searchsorted(outputs, starts).astype(np.int32), scale, plan.end)
@@ -48,7 +48,7 @@ class Balance:
         exits = [way for ways in process.exits for way in ways]
         self.ways = len(exits) + len(model.arrivals)
         self.sources = np.array([way.source for way in exits] + [-1] * len(model.arrivals), int)
-        self.targets = np.array([way.target for way in (*exits, *model.arrivals)], int)
+        self.targets = np.array([way.target for way in exits] + [a.target for a in model.arrivals], int)
         arrivals = range(len(model.transitions), len(model.flows))
         self.flows = np.array([*(way.flow for way in exits), *arrivals], int)
         self._flow_count = len(model.flows)

@@ -1,4 +1,4 @@
-"""One person's life: being drawn, moving, and what is written down about it."""
+"""People's lives: being drawn, moving, and what is written down about it."""
 
 import math
 from typing import NamedTuple
@@ -19,12 +19,12 @@ from multistate.engines.faults import (
     STRATEGY,
     fail,
 )
-from multistate.engines.jit import Frame, Record, call, inline, invoke
+from multistate.engines.jit import Frame, Record, call, helper, inline, invoke
 from multistate.engines.ledger import SAME_TIME, Calendar, output_after
+from multistate.engines.pack import Pack, append, frame_for, sort_by_state
 from multistate.engines.randomness import Key, bits_at, uniform
 from multistate.engines.rules import Rules
-from multistate.engines.thinning import SOUND, next_move
-from multistate.model.definition import ROUNDING
+from multistate.engines.thinning import SOUND, find_moves
 
 # Each line of a log starts with the case, the strategy and the person.
 LOG_PREFIX = 3
@@ -45,13 +45,6 @@ class Books(NamedTuple):
     signal: Array
 
 
-class Person(NamedTuple):
-    """Who is being followed."""
-
-    key: Key
-    number: float
-
-
 @inline
 def draw(rules: Rules, frame: Frame, key: Key, origin: int, time: float, state: int) -> None:
     """Fill the row with a new person, in `state` unless that is negative."""
@@ -59,8 +52,13 @@ def draw(rules: Rules, frame: Frame, key: Key, origin: int, time: float, state: 
         frame.shared[rules.drawn + index] = uniform(bits_at(key + rules.streams[index], 0))
     row = frame.row
     if not math.isfinite(invoke(rules.origins[origin].draw, row, frame.shared, row, time, state)):
-        fail(frame, IN_DRAW, time, rules.exits[rules.first_arrival + origin - 1].flow if origin else -1)
-    for index in range(rules.anchor + 1, len(row)):
+        fail(
+            frame,
+            IN_DRAW,
+            time,
+            rules.exits[rules.first_arrival + origin - 1].flow if origin else -1,
+        )
+    for index in range(rules.totals, rules.key):
         row[index] = 0
     row[rules.anchor] = time
     call(rules.derive, frame, 0.0, 0.0)
@@ -74,7 +72,7 @@ def begin(rules: Rules, frame: Frame, books: Books) -> None:
 
 
 @inline
-def note_move(frame: Frame, books: Books, person: Person, way: int, time: float) -> None:
+def note_move(frame: Frame, books: Books, person: float, way: int, time: float) -> None:
     """Count a move or an arrival, and log it if events are recorded."""
     books.moves[np.uint64(output_after(books.calendar, time)), np.uint64(way)] += 1
     if len(books.events):
@@ -83,16 +81,16 @@ def note_move(frame: Frame, books: Books, person: Person, way: int, time: float)
 
 
 @inline
-def _open_line(frame: Frame, log: Array, used: Array, which: int, person: Person) -> int:
+def _open_line(frame: Frame, log: Array, used: Array, which: int, person: float) -> int:
     index = min(used[which], len(log) - 1)
     line = log[index]
     used[which] += 1
-    line[0], line[1], line[2] = frame.report[CASE], frame.report[STRATEGY], person.number
+    line[0], line[1], line[2] = frame.report[CASE], frame.report[STRATEGY], person
     return index
 
 
 @inline
-def move(rules: Rules, frame: Frame, books: Books, person: Person, index: int, time: float) -> int:
+def move(rules: Rules, frame: Frame, books: Books, person: float, index: int, time: float) -> int:
     """Take an exit, and give the new state."""
     way, row = rules.exits[np.uint64(index)], frame.row
     if way.amounts:
@@ -108,7 +106,7 @@ def move(rules: Rules, frame: Frame, books: Books, person: Person, index: int, t
 
 
 @inline
-def finish(rules: Rules, frame: Frame, books: Books, person: Person) -> None:
+def finish(rules: Rules, frame: Frame, books: Books, person: float) -> None:
     """Add the amounts up to the end of the run, and log the person if people are recorded."""
     state = rules.states[int(frame.row[STATE])]
     add_stay(rules, frame, books.purse, state, books.calendar.end + rules.stepped)
@@ -119,58 +117,84 @@ def finish(rules: Rules, frame: Frame, books: Books, person: Person) -> None:
 
 
 @inline
-def live_by_jumps(rules: Rules, frame: Frame, books: Books, person: Person) -> None:
-    """Go from move to move. On a grid, a move takes effect at the end of its step."""
-    row, end = frame.row, books.calendar.end
+def add_totals(rules: Rules, pack: Pack, size: int, totals: Array) -> None:
+    """Add the outcomes of the first `size` people of a pack to `totals`."""
+    for who in range(size):
+        for outcome in range(rules.outcomes):
+            totals[outcome] += pack.rows[who, rules.totals + outcome]
+
+
+@helper
+def jump(rules: Rules, pack: Pack, frame: Frame, books: Books, people: Array) -> int:
+    """Make each person's next move. On a grid, it takes effect at the end of its step.
+
+    Those who might move again are listed in `pack.active`. Gives their number.
+    """
+    end, count = books.calendar.end, 0
     horizon = end if rules.stepped else end * (1 + SAME_TIME)
-    state, now, instant = rules.states[int(row[STATE])], row[rules.anchor], 0
-    while state.first < state.last:
+    sort_by_state(pack, people)
+    for number in range(len(rules.states)):
+        state, group = rules.states[number], pack.order[pack.ends[number] : pack.ends[number + 1]]
+        if state.first == state.last or len(group) == 0:
+            continue
+        for who in group:
+            pack.members[who].start = pack.rows[who, rules.anchor]
+        find_moves(rules, pack, frame, books.purse.work, state, group, horizon)
+        movers = 0
+        for who in group:
+            movers = append(pack.waiting, movers, who, pack.members[who].way >= 0)
+        for who in pack.waiting[:movers]:
+            member, own = pack.members[who], frame_for(pack, frame, who)
+            member.instants = member.instants + 1 if member.best == member.start else 0
+            if member.fault != SOUND or member.instants > _MOST_INSTANT_MOVES:
+                if member.fault != SOUND and member.best >= end:
+                    continue
+                kind = ENDLESS if member.fault == SOUND else member.fault
+                fail(own, kind, member.best, rules.exits[member.way].flow)
+            now = np.floor(member.best) + 1 if rules.stepped else min(member.best, end)
+            add_stay(rules, own, books.purse, state, now)
+            if state.visits >= 0:
+                own.row[state.visits] += 1
+            target = rules.states[
+                np.uint64(move(rules, own, books, member.number, member.way, now))
+            ]
+            count = append(pack.active, count, who, target.first < target.last)
+    return count
+
+
+@inline
+def step(rules: Rules, frame: Frame, books: Books, member: Record, until: float) -> bool:
+    """Take someone through every step up to `until`. Gives whether they could move again."""
+    row, weights = frame.row, books.purse.worth[WEIGHT]
+    state, anchor = rules.states[np.uint64(np.int64(row[STATE]))], np.uint64(rules.anchor)
+    while state.first < state.last and row[anchor] < until:
+        taken = invoke(state.stay, row, frame.shared, weights, row[anchor], until)
+        if math.isnan(taken):
+            fail(frame, IN_STATE, row[anchor] - 1, -1)
+        if taken >= 0:
+            way = state.first + np.int64(taken)
+            state = rules.states[
+                np.uint64(move(rules, frame, books, member.number, way, row[anchor]))
+            ]
+    return state.first < state.last
+
+
+@inline
+def live(rules: Rules, pack: Pack, frame: Frame, books: Books, size: int, stepping: bool) -> None:
+    """Follow the first `size` people of a pack to the end of the run."""
+    count = 0
+    for who in range(size):
+        member = pack.members[who]
+        if stepping:
+            if books.signal[STOP]:
+                raise Stopped
+            step(rules, frame_for(pack, frame, who), books, member, books.calendar.end)
+        else:
+            member.instants = 0
+            count = append(pack.active, count, who, True)
+    while count:
         if books.signal[STOP]:
             raise Stopped
-        time, way, fault = next_move(rules, frame, books.purse.work, person.key, state, now, horizon)
-        if way < 0 or (fault != SOUND and time >= end):
-            return
-        instant = instant + 1 if time == now else 0
-        if fault != SOUND or instant > _MOST_INSTANT_MOVES:
-            fail(frame, ENDLESS if fault == SOUND else fault, time, rules.exits[way].flow)
-        now = np.floor(time) + 1 if rules.stepped else min(time, end)
-        add_stay(rules, frame, books.purse, state, now)
-        if state.visits >= 0:
-            row[state.visits] += 1
-        state = rules.states[np.uint64(move(rules, frame, books, person, way, now))]
-
-
-@inline
-def take_step(rules: Rules, frame: Frame, worth: Array, key: Key, state: Record, step: int) -> int:
-    """Add the amounts at the start of a step, and give the exit taken in it, or -1.
-
-    Each exit has its own draw, against its chance given that no earlier exit was taken. So a
-    change in one chance hardly alters who takes the others.
-    """
-    if not call(state.chances, frame, step, 0.0) <= 1 + ROUNDING:
-        fail(frame, IN_STATE, step, -1)
-    totals, outcomes = np.uint64(rules.totals), np.uint64(rules.outcomes)
-    for outcome in range(outcomes):
-        frame.row[totals + outcome] += worth[WEIGHT, np.uint64(step), outcome] * frame.out[outcome]
-    left, position = 1.0, outcomes
-    for index in range(np.uint64(state.first), np.uint64(state.last)):
-        chance = frame.out[position]
-        if uniform(bits_at(key + rules.exits[index].key, step)) * left < chance:
-            return np.int64(index).item()
-        left -= chance
-        position += np.uint64(1)
-    return -1
-
-
-@inline
-def live_by_steps(rules: Rules, frame: Frame, books: Books, person: Person) -> None:
-    """Visit every step until the end, or until there is no way out."""
-    if books.signal[STOP]:
-        raise Stopped
-    state, step = rules.states[int(frame.row[STATE])], int(frame.row[rules.anchor])
-    while step < int(books.calendar.end) and state.first < state.last:
-        way = take_step(rules, frame, books.purse.worth, person.key, state, step)
-        step += 1
-        if way >= 0:
-            state = rules.states[np.uint64(move(rules, frame, books, person, way, step))]
-    frame.row[rules.anchor] = step
+        count = jump(rules, pack, frame, books, pack.active[:count])
+    for who in range(size if rules.outcomes or len(books.people) else 0):
+        finish(rules, frame_for(pack, frame, who), books, pack.members[who].number)

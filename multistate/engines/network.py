@@ -18,7 +18,15 @@ from multistate.compiler.compartments import (
 from multistate.compiler.process import Process, T, slot
 from multistate.compiler.program import Machine
 from multistate.engines.contract import Plan
-from multistate.engines.faults import AT_START, CASE, STRATEGY, blank_report, describe, explain, in_case
+from multistate.engines.faults import (
+    AT_START,
+    CASE,
+    STRATEGY,
+    blank_report,
+    describe,
+    explain,
+    in_case,
+)
 from multistate.engines.jit import Frame, Record, call, inline, load_constants, private
 from multistate.errors import ModelError
 from multistate.model import nodes
@@ -75,12 +83,16 @@ def network(compartments: Compartments, bins: int) -> Network:
             table[name] = (strides * (origins == origin)).sum(axis=1)
         return table
 
-    links = connect(np.zeros(exits.sum(), _LINK), compartments.links[:, 0], compartments.links[:, 1:])
+    links = connect(
+        np.zeros(exits.sum(), _LINK), compartments.links[:, 0], compartments.links[:, 1:]
+    )
     inflows = [np.zeros(0, _INFLOW)]
     for stream, inlet in enumerate(compartments.arrivals):
         shares = np.bincount(inlet.lines[:, 0], inlet.people.weights)
         targets = np.flatnonzero(shares)
-        table = connect(np.zeros(len(targets), _INFLOW), targets, np.full((1, MOST_DIMENSIONS), NOW))
+        table = connect(
+            np.zeros(len(targets), _INFLOW), targets, np.full((1, MOST_DIMENSIONS), NOW)
+        )
         table["stream"], table["share"] = stream, shares[targets]
         inflows.append(table)
     return Network(lines, links, np.concatenate(inflows), compartments.dimension_of, bins, size)
@@ -92,7 +104,9 @@ def bench(compartments: Compartments, machine: Machine, out_size: int, signal: A
     rows[:, : compartments.rows.shape[1]] = compartments.rows
     report = blank_report(machine.row_width, len(compartments.process.exits))
     shared, out = private(machine.shared_size), private(out_size)
-    return Bench(rows, shared, out, report, machine.first_constant, machine.prepare, machine.derive, signal)
+    return Bench(
+        rows, shared, out, report, machine.first_constant, machine.prepare, machine.derive, signal
+    )
 
 
 @inline
@@ -128,7 +142,9 @@ def bins_of(net: Network, line: Record, offset: int) -> tuple[int, int, int]:
 
 
 @inline
-def set_clocks(net: Network, row: Array, line: int, bins: tuple[int, int, int], starts: Array) -> None:
+def set_clocks(
+    net: Network, row: Array, line: int, bins: tuple[int, int, int], starts: Array
+) -> None:
     """Write into a line's row the time at which each of its binned clocks began."""
     for position in range(net.dimension_of.shape[1]):
         if net.dimension_of[line, position] != FIXED:
@@ -152,7 +168,9 @@ class Grouping:
         model = plan.model
         self.plan, self.process = plan, Process.of(model, plan.step)
         everyone = (model.population.entrants, *(arrival.entrants for arrival in model.arrivals))
-        read = set(nodes.walk(item.node for entrants in everyone for item in entrants.expressions()))
+        read = set(
+            nodes.walk(item.node for entrants in everyone for item in entrants.expressions())
+        )
         self._read = [index for index, node in enumerate(constants(model)) if node in read]
         self._groups = plan.groups or DEFAULT_GROUPS
         self.first = self._make(0, 0)
@@ -191,7 +209,9 @@ def expected_start(plan: Plan, compartments: Compartments) -> Array:
 def by_line(compartments: Compartments, people: Array) -> Array:
     """People by line, from people by (representative, starting state)."""
     lines = compartments.start.lines
-    return np.bincount(lines[lines >= 0], people[lines >= 0], len(compartments.states)).astype(float)
+    return np.bincount(lines[lines >= 0], people[lines >= 0], len(compartments.states)).astype(
+        float
+    )
 
 
 def initial_amounts(plan: Plan, compartments: Compartments, people: Array, runs: Array) -> Array:

@@ -62,12 +62,16 @@ class _Solver:
             people = expected_start(plan, compartments)
             initial = initial_amounts(plan, compartments, people, runs)
             for run, amounts in zip(runs, initial, strict=True):
-                cross = partial(self._cross, compartments, by_line(compartments, people), run, signal)
+                cross = partial(
+                    self._cross, compartments, by_line(compartments, people), run, signal
+                )
                 (occupancy, moves, totals), error = self._refine(compartments, cross)
                 if error > _INTOLERABLE and not plan.bins:
                     raise in_case(plan, _unresolved(error), *run)
                 flows = self.balance.by_flow(moves[None, None])[0, 0]
-                tally.put(run, np.maximum(occupancy[:-1], 0), np.maximum(flows, 0), totals + amounts)
+                tally.put(
+                    run, np.maximum(occupancy[:-1], 0), np.maximum(flows, 0), totals + amounts
+                )
                 worst = max(worst, error)
                 signal[PROGRESS] += 1 / len(plan.strategies)
         return replace(tally, error=worst)
@@ -82,9 +86,13 @@ class _Solver:
             edges = np.insert(edges, range(1, len(edges)), (edges[:-1] + edges[1:]) / 2)
             flow, previous, halvings = cross(edges), best, halvings + 1
             fine = (flow.occupancy, flow.moves, flow.totals)
-            occupancy, moves, totals = (new + (new - old) / 3 for new, old in zip(fine, coarse, strict=True))
+            occupancy, moves, totals = (
+                new + (new - old) / 3 for new, old in zip(fine, coarse, strict=True)
+            )
             best, coarse = (occupancy, moves, totals), fine
-            error = max(_gap(best, previous), flow.stranded[0] / max(occupancy.sum(axis=1).max(), 1e-300))
+            error = max(
+                _gap(best, previous), flow.stranded[0] / max(occupancy.sum(axis=1).max(), 1e-300)
+            )
             cells = len(edges) - 1
             if self.plan.bins:
                 is_done = cells >= self.plan.bins
@@ -104,7 +112,9 @@ class _Solver:
         plan = self.plan
         width = plan.end / min(_COARSEST, max((plan.bins or math.inf) // 4, 1))
         stops = np.unique([0.0, *plan.outputs, plan.end])
-        parts = [np.linspace(a, b, math.ceil((b - a) / width - 1e-9) + 1) for a, b in pairwise(stops)]
+        parts = [
+            np.linspace(a, b, math.ceil((b - a) / width - 1e-9) + 1) for a, b in pairwise(stops)
+        ]
         edges = np.unique(np.concatenate([stops, *parts]))
         edges = np.union1d(edges, edges[1] / 2.0 ** np.arange(1, _GRADED + 1))
         spent = 0.0
@@ -114,7 +124,9 @@ class _Solver:
             moments = flow.crowds[flow.crowds[:, 1] > 0.02 * flow.mass.sum(), 0]
             if not len(moments) or spent > _BUDGET:
                 return edges, flow
-            edges = np.union1d(edges, np.maximum(moments[:, None] + [-self.instant, self.instant], 0))
+            edges = np.union1d(
+                edges, np.maximum(moments[:, None] + [-self.instant, self.instant], 0)
+            )
         return edges, cross(edges)
 
     def _cross(
@@ -147,7 +159,10 @@ class _Solver:
 
 
 def _fits(compartments: Compartments, cells: int, budget: float) -> bool:
-    return compartments.size(cells) <= MOST_COMPARTMENTS and compartments.occupied(cells) * cells <= budget
+    return (
+        compartments.size(cells) <= MOST_COMPARTMENTS
+        and compartments.occupied(cells) * cells <= budget
+    )
 
 
 def _gap(new: Solution, old: Solution) -> float:
@@ -155,7 +170,9 @@ def _gap(new: Solution, old: Solution) -> float:
     people = max(new[0].sum(axis=1).max(), 1e-300)
     moved = np.abs((new[1] - old[1]).cumsum(axis=0)) / np.maximum(new[1].sum(axis=0), people)
     outcomes = np.abs(new[2] - old[2]) / np.maximum(np.abs(new[2]), 1e-9 * people)
-    return max(np.abs(new[0] - old[0]).max() / people, moved.max(initial=0), outcomes.max(initial=0))
+    return max(
+        np.abs(new[0] - old[0]).max() / people, moved.max(initial=0), outcomes.max(initial=0)
+    )
 
 
 def _unresolved(error: float) -> ModelError:

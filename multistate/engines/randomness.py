@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from multistate._arrays import Array
+from multistate.compiler.emit import GOLDEN, MIXERS
 from multistate.engines.jit import helper, inline
 
 Key = Any  # an unsigned 64-bit integer
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_GOLDEN = np.uint64(GOLDEN)
+_LATTICE = np.uint64(0xD1342543DE82EF95)  # spectrally good (Steele and Vigna 2022)
+_FIRST, _SECOND = map(np.uint64, MIXERS)
 
 
 def name_key(*parts: object) -> int:
@@ -47,6 +49,12 @@ def bits_at_time(key: Key, time: float) -> Key:
 def uniform(bits: Key) -> float:
     """A number strictly between 0 and 1."""
     return (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+@inline
+def second_uniform(bits: Key) -> float:
+    """Another number from the same bits. The pairs form a lattice of 2**64 points."""
+    return uniform(bits * _LATTICE)
 
 
 def _ziggurat() -> Array:

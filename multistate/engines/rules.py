@@ -1,7 +1,6 @@
 """A process compiled for following one person at a time: tables of states and of exits."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,32 +10,33 @@ from multistate._arrays import Array
 from multistate.compiler.bounds import bound, can_bound
 from multistate.compiler.breaks import Shape
 from multistate.compiler.process import GRID_ROUNDING, Exit, Process, T, U
-from multistate.compiler.program import Machine, Program, Routine
+from multistate.compiler.program import Machine, Routine
 from multistate.engines.jit import Fields, table
 from multistate.engines.randomness import name_key
 from multistate.model import nodes
-from multistate.model.definition import Entrants
+from multistate.model.definition import ROUNDING, Entrants
 from multistate.model.nodes import ZERO, Node, apply, where
 from multistate.model.units import unit_length
 
 # How the time of an exit is found. An exit that reads count() has no time of its own.
-THINNED, STEADY, INTEGRATED, WAITED, CROWDED = range(5)
+THINNED, INTEGRATED, WAITED, CROWDED = range(4)
 # How a state's amounts change during a stay.
 NO_AMOUNTS, CONSTANT, LINEAR, CURVED = range(4)
 
-CACHED_CELLS = 64
+# A hazard that is the same for everyone has its range tabulated, in slices of the first cells.
+SLICES, SQUEEZED_CELLS = 32, 12
 _FINEST_LEVEL = 18
 _WIDEST_CELL = {"year": (16, "year"), "month": (16, "year"), "hour": (1, "month")}
 
 _EXIT = np.dtype(
     [("key", "u8"), ("widest", "f8")]
-    + [(name, "i8") for name in ("method", "target", "flow", "restarts", "cache")]
+    + [(name, "i8") for name in ("method", "source", "target", "flow", "restarts", "squeeze", "span")]
     + [(name, "i8") for name in ("hazard", "bound", "integrand", "breaks", "amounts")]
 )
 _STATE = np.dtype(
     [("widest", "f8")]
     + [(name, "i8") for name in ("first", "last", "visits", "accrual")]
-    + [(name, "i8") for name in ("chances", "amounts", "breaks")]
+    + [(name, "i8") for name in ("stay", "amounts", "breaks")]
 )
 _ORIGIN = np.dtype([("draw", "i8")])
 
@@ -55,8 +55,7 @@ class Rules(NamedTuple):
     finest: float
     anchor: int  # slot: the time up to which amounts have been added
     totals: int  # slots: the outcomes so far
-    first_attribute: int
-    last_attribute: int
+    key: int  # slot: the bits of the person's key
     drawn: int  # in `shared`: the uniform numbers, then a file's columns
     first_constant: int
     prepare: int
@@ -87,7 +86,7 @@ def widest_cell(process: Process) -> float:
     """A power of two, in ticks. It must not depend on the run, or paths would."""
     count, unit = _WIDEST_CELL.get(process.model.time_unit, (2, "year"))
     ticks = count * float(unit_length(unit, process.model.time_unit)) / process.tick
-    return 2.0 ** max(round(math.log2(ticks)), 0)
+    return 2.0 ** max(math.floor(math.log2(ticks)), 0)
 
 
 class _Writer:
@@ -98,7 +97,8 @@ class _Writer:
         waiting = [index for index, ways in enumerate(process.exits) if any(w.wait for w in ways)]
         first_counter = process.width + 1 + self.outcomes
         self.visits = {state: first_counter + index for index, state in enumerate(waiting)}
-        self.program: Program = process.program(1 + self.outcomes + len(waiting))
+        self.key = first_counter + len(waiting)
+        self.program = process.program(self.key + 1 - process.width)
         self.notes: list[str] = []
 
     def finish(self) -> Rulebook:
@@ -107,7 +107,9 @@ class _Writer:
         rows = [node for item in entrants for node in process.drawing(item)]
         uniforms = nodes.leaves(rows, "uniform")
         register = model.population.register
-        drawn = uniforms + [nodes.leaf("column", name) for name in (register.columns if register else ())]
+        drawn = uniforms + [
+            nodes.leaf("column", name) for name in (register.columns if register else ())
+        ]
         first_drawn = program.place(drawn)
         exits = [self._exit(way) for ways in process.exits for way in ways]
         arrivals = [self._arrival(index) for index in range(len(model.arrivals))]
@@ -128,8 +130,7 @@ class _Writer:
             finest=1.0 if process.step else self.cell / 4**_FINEST_LEVEL,
             anchor=process.width,
             totals=process.width + 1,
-            first_attribute=process.width - len(model.attributes),
-            last_attribute=process.width,
+            key=self.key,
             drawn=first_drawn,
             first_constant=machine.first_constant,
             prepare=machine.prepare,
@@ -137,7 +138,7 @@ class _Writer:
             initial=machine.address(initial),
             decays=machine.address(decays),
         )
-        out_size = max(map(len, process.exits)) + self.outcomes + 1
+        out_size = self.outcomes + 2
         return Rulebook(process, rules, machine, drawn, out_size, list(dict.fromkeys(self.notes)))
 
     def _origin(self, entrants: Entrants) -> Fields:
@@ -161,7 +162,7 @@ class _Writer:
         }
         amounts = process.amounts[state]
         if self.stepping:
-            fields["chances"] = step_function(program, amounts, process.chances(state))
+            fields["stay"] = self._stay(state)
         if all(amount is ZERO for amount in amounts):
             return fields | {"accrual": NO_AMOUNTS}
         shape = Shape(amounts)
@@ -180,10 +181,21 @@ class _Writer:
             "widest": self._widest(shape, f"An amount in state {self.model.states[state]!r}"),
         }
 
+    def _stay(self, state: int) -> Routine:
+        """Each exit has its own draw, so one's chance hardly alters who takes the others."""
+        process, chances = self.process, {}
+        left = nodes.ONE
+        for way, chance in zip(process.exits[state], process.chances(state), strict=True):
+            given = where(chance < left, chance / left, chance > 0)
+            chances[name_key("transition", way.transition.name)], left = given, left - chance
+        is_valid = process.step_check(state) <= 1 + ROUNDING
+        return self.program.stay(chances, is_valid, process.amounts[state], self.key, process.width)
+
     def _exit(self, way: Exit) -> Fields:
         name = way.transition.name
         fields: Fields = {
             "key": name_key("transition", name),
+            "source": way.source,
             "target": way.target,
             "flow": way.flow,
             "restarts": sum(1 << index for index in way.restarts),
@@ -194,7 +206,11 @@ class _Writer:
         if way.hazard is None:
             # The stream counts visits to the state, so each state needs its own.
             key = name_key("wait", name, self.model.states[way.source])
-            return fields | {"key": key, "method": WAITED, "hazard": self.program.scalar(self._due(way))}
+            return fields | {
+                "key": key,
+                "method": WAITED,
+                "hazard": self.program.scalar(self._due(way)),
+            }
         hazard = self.process.step_hazard(way) if self.process.step else way.hazard
         return fields | self._hazard(hazard, f"The rate of {name!r}")
 
@@ -225,10 +241,14 @@ class _Writer:
             fields["integrand"] = program.vector([hazard])
         if not can_bound(hazard, frozenset({"t"})):
             return fields | {"method": INTEGRATED, "widest": self._widest(shape, what)}
+        if "slot" not in hazard.ops:
+            span = bound(hazard, {T: (first, last)})
+            low = apply("otherwise", span.low * (1 - 1e-9), 0)
+            fields["span"] = program.vector([low, apply("otherwise", span.high * (1 + 1e-9), math.inf)])
+            fields["squeeze"] = program.reserve(2 * SLICES * SQUEEZED_CELLS)
         return fields | {
-            "method": STEADY if shape.is_steady else THINNED,
+            "method": THINNED,
             "bound": program.scalar(ceiling(hazard, {T: (first, last)})),
-            "cache": -1 if "slot" in hazard.ops else program.reserve(CACHED_CELLS),
         }
 
     def _due(self, way: Exit) -> Node:
@@ -245,15 +265,6 @@ class _Writer:
         step = apply("floor", due)
         share = (way.cumulative(T) + U - way.cumulative(step)) / way.gathered(step, step + 1)
         return step + nodes.lesser(nodes.greater(apply("otherwise", share, 0), 0), 1 - 1e-7)
-
-
-def step_function(program: Program, amounts: Sequence[Node], chances: Sequence[Node]) -> Routine:
-    """Add a function that writes a state's amounts and then its chances.
-
-    It returns the sum of the chances, spoilt to NaN by any amount that is not finite.
-    """
-    check = nodes.total(chances) + nodes.total(x - x for x in amounts if x is not ZERO)
-    return program.vector([*amounts, *chances], check, memo=True)
 
 
 def ceiling(hazard: Node, ranges: dict[Node, tuple[Node, Node]]) -> Node:

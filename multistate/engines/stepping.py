@@ -13,7 +13,17 @@ from multistate.compiler.program import Machine
 from multistate.engines.accrual import DISCOUNT, WEIGHT, blank_worth, fill_worth
 from multistate.engines.contract import PROGRESS, STOP, Plan, Stopped
 from multistate.engines.faults import CASE, IN_ARRIVAL, IN_STATE, ON_MOVE, Invalid, fail
-from multistate.engines.jit import Fields, Frame, Record, call, clear, inline, kernel, private, table
+from multistate.engines.jit import (
+    Fields,
+    Frame,
+    Record,
+    call,
+    clear,
+    inline,
+    kernel,
+    private,
+    table,
+)
 from multistate.engines.ledger import Balance, calendar
 from multistate.engines.network import (
     Bench,
@@ -30,7 +40,6 @@ from multistate.engines.network import (
     set_clocks,
 )
 from multistate.engines.randomness import binomial, bits_at, name_key, poisson
-from multistate.engines.rules import step_function
 from multistate.model import nodes, units
 from multistate.model.definition import ROUNDING
 
@@ -89,20 +98,33 @@ def _compile(process: Process) -> tuple[Chain, Machine]:
     states: list[Fields] = []
     ways: list[Fields] = []
     for state, exits in enumerate(process.exits):
-        chances = step_function(program, process.amounts[state], process.chances(state))
+        values = [*process.amounts[state], *process.chances(state)]
+        chances = program.vector(values, process.step_check(state), memo=True)
         states.append({"first": len(ways), "last": len(ways) + len(exits), "chances": chances})
         for way in exits:
-            key, amounts = name_key("transition", way.transition.name), program.unless_zero(way.amounts)
+            key, amounts = (
+                name_key("transition", way.transition.name),
+                program.unless_zero(way.amounts),
+            )
             ways.append({"key": key, "flow": way.flow, "amounts": amounts})
     first_arrival = len(ways)
     for arrival, rate in zip(model.arrivals, process.arrival_rates, strict=True):
-        hazard, flow = program.scalar(nodes.substitute(rate, {T: T + 0.5})), model.flows.index(arrival.name)
+        hazard, flow = (
+            program.scalar(nodes.substitute(rate, {T: T + 0.5})),
+            model.flows.index(arrival.name),
+        )
         ways.append({"key": name_key("arrival", arrival.name), "flow": flow, "hazard": hazard})
     decays = program.vector(process.decays)
     machine = program.compile()
-    tables = table(states, _STATE, machine), table(ways, _WAY, machine)
-    rest = len(model.outcomes), machine.address(decays), bool(model.interaction)
-    return Chain(*tables, first_arrival, *rest), machine
+    chain = Chain(
+        states=table(states, _STATE, machine),
+        ways=table(ways, _WAY, machine),
+        first_arrival=first_arrival,
+        outcomes=len(model.outcomes),
+        decays=machine.address(decays),
+        interacts=bool(model.interaction),
+    )
+    return chain, machine
 
 
 @dataclass(frozen=True)
@@ -138,7 +160,9 @@ class Stepper:
 
     def bench(self, compartments: Compartments, signal: Array) -> Bench:
         """Scratch space for one job."""
-        return bench(compartments, self.machine, self.balance.ways + self.chain.outcomes + 1, signal)
+        return bench(
+            compartments, self.machine, self.balance.ways + self.chain.outcomes + 1, signal
+        )
 
     def step(
         self, compartments: Compartments, start: Array, runs: Array, keys: Array, signal: Array
@@ -217,7 +241,9 @@ def _count(net: Network, bench: Bench, runs: Runs, point: int, latest: int) -> N
 
 
 @inline
-def _write_occupancy(net: Network, runs: Runs, run: int, output: int, point: int, latest: int) -> None:
+def _write_occupancy(
+    net: Network, runs: Runs, run: int, output: int, point: int, latest: int
+) -> None:
     for line in net.lines:
         for offset in range(reach(net, line, latest)):
             for side in range(len(runs.left)):
@@ -227,7 +253,14 @@ def _write_occupancy(net: Network, runs: Runs, run: int, output: int, point: int
 
 @inline
 def _admit(
-    chain: Chain, net: Network, frame: Frame, course: Course, runs: Runs, run: int, point: int, output: int
+    chain: Chain,
+    net: Network,
+    frame: Frame,
+    course: Course,
+    runs: Runs,
+    run: int,
+    point: int,
+    output: int,
 ) -> None:
     """Add those who arrive during the step, who are there from its end."""
     for inflow in net.inflows:
@@ -240,14 +273,23 @@ def _admit(
         for side in range(len(runs.left)):
             people = mean
             if len(runs.keys):
-                people = poisson(bits_at(bits_at(runs.keys[run, side] + way.key, point), target), mean)
+                people = poisson(
+                    bits_at(bits_at(runs.keys[run, side] + way.key, point), target), mean
+                )
             runs.mass[~point & 1, target, side] += people
             runs.moves[run, output, index, side] += people
 
 
 @inline
 def _sweep(
-    chain: Chain, net: Network, bench: Bench, course: Course, runs: Runs, run: int, point: int, output: int
+    chain: Chain,
+    net: Network,
+    bench: Bench,
+    course: Course,
+    runs: Runs,
+    run: int,
+    point: int,
+    output: int,
 ) -> None:
     """Add the amounts at a grid point and make the step from it, emptying the present masses."""
     for number in range(len(net.lines)):

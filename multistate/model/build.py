@@ -54,7 +54,9 @@ def build(
     population = people.population()
     reads = [node for transition in transitions for node in transition.reads]
     for outcome in outcomes:
-        reads += [amount.node for amount in (*outcome.states.values(), *outcome.transitions.values())]
+        reads += [
+            amount.node for amount in (*outcome.states.values(), *outcome.transitions.values())
+        ]
     needed = {node.value for node in nodes.leaves(reads, "attr")}
     return Definition(
         spec=spec,
@@ -148,7 +150,9 @@ def _transitions(spec: ModelSpec, place: Place, scope: Scope) -> tuple[Transitio
     return transitions
 
 
-def _transition(name: str, spec: TransitionSpec, model: ModelSpec, place: Place, scope: Scope) -> Transition:
+def _transition(
+    name: str, spec: TransitionSpec, model: ModelSpec, place: Place, scope: Scope
+) -> Transition:
     sources = state_indices(spec.sources, place / "from", scope.states)
     target = state_index(spec.to, place / "to", scope.states)
     kinds = [kind for kind in _KINDS if getattr(spec, kind) is not None]

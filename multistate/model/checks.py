@@ -65,7 +65,9 @@ class Inspector:
         for arrival in self.model.arrivals:
             self._require(arrival.rate, "rate", _not_negative, "finite and not negative")
         for outcome in self.model.outcomes:
-            self._require(outcome.discount, "discount", lambda r: (r > -1) & (r < np.inf), "over -1")
+            self._require(
+                outcome.discount, "discount", lambda r: (r > -1) & (r < np.inf), "over -1"
+            )
 
     def entrants(self, entrants: Entrants) -> None:
         """Check people as they are drawn from columns and uniform numbers."""

@@ -20,7 +20,7 @@ from multistate.model.definition import Definition
 from multistate.model.rehearsal import rehearse
 from multistate.model.source import Place, Source, excerpt
 from multistate.model.spec import FORMAT, validate
-from multistate.model.values import resolve
+from multistate.model.values import default_values
 
 MOST_BYTES = 2_000_000
 _MOST_NESTING = 12
@@ -32,16 +32,18 @@ Functions = Mapping[str, Callable[..., float]]
 class Model:
     """A checked, immutable model. Make one with `load`, `example` or `Model.from_dict`."""
 
-    def __init__(self, mapping: Mapping[str, Any], source: Source, functions: Functions | None) -> None:
+    def __init__(
+        self, mapping: Mapping[str, Any], source: Source, functions: Functions | None
+    ) -> None:
         root = Place(source)
         self._mapping = _plain(mapping, root)
         self._definition = model = build(validate(self._mapping, root), root, functions or {})
-        size = model.population.size or max(1_000, sum(model.population.counts.values()))
-        strategies = list(model.strategies)
-        rehearse(model, strategies, resolve(model, strategies, {}, size)[0])
+        rehearse(model, list(model.strategies), default_values(model))
 
     @classmethod
-    def from_dict(cls, mapping: Mapping[str, Any], *, functions: Functions | None = None) -> "Model":
+    def from_dict(
+        cls, mapping: Mapping[str, Any], *, functions: Functions | None = None
+    ) -> "Model":
         """A model from the structure of a model file. Paths are relative to the working folder."""
         if not isinstance(mapping, Mapping):
             raise ModelError("A model is a mapping with keys such as states and transitions.")

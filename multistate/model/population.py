@@ -66,7 +66,7 @@ class PopulationReader:
         return Population(size, entrants, counts, register)
 
     def arrival(self, name: str, spec: ArrivalSpec, place: Place) -> Arrival:
-        """A stream of arrivals. Attributes that it does not give are drawn as for the population."""
+        """A stream of arrivals. Attributes that it omits are drawn as for the population."""
         scope = self._scope
         target = state_index(spec.to, place / "to", scope.states)
         why = "it is the rate for the whole population"
@@ -77,7 +77,10 @@ class PopulationReader:
             if scope.kinds.get(attribute) not in ("attribute", "column"):
                 message = unknown("attribute", attribute, self._attributes)
                 raise here.error(f"{message} Arrivals have the population's attributes.", key=True)
-            known, value = scope.lookup(attribute), parse(written, here, scope, f"{name}.{attribute}")
+            known, value = (
+                scope.lookup(attribute),
+                parse(written, here, scope, f"{name}.{attribute}"),
+            )
             if known is None or (known.labels is None) != (value.labels is None):
                 raise here.error("This mixes text and numbers. Use the kind the population has.")
             forbid([value.node], here, ("clock", "duration", "state", "count", "time"), _TOO_EARLY)
@@ -102,7 +105,9 @@ class PopulationReader:
             if leaf("attr", name) not in done
             and all(read in done for read in nodes.leaves([source.node], "attr"))
         ]:
-            done.update({leaf("attr", name): substitute(pending[name].node, done) for name in ready})
+            done.update(
+                {leaf("attr", name): substitute(pending[name].node, done) for name in ready}
+            )
         attributes = {}
         for name, source in pending.items():
             node = done.get(leaf("attr", name))

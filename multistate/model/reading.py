@@ -49,7 +49,9 @@ def state_indices(names: Sequence[str], place: Place, states: Sequence[str]) -> 
     )
 
 
-def length_at(written: float | str, place: Place, time_unit: str, *, zero: bool = False) -> Fraction:
+def length_at(
+    written: float | str, place: Place, time_unit: str, *, zero: bool = False
+) -> Fraction:
     """A length of time written in the model."""
     try:
         return length(written, time_unit, zero=zero)

@@ -12,7 +12,8 @@ from multistate.model.checks import Inspector, in_strategy
 from multistate.model.definition import Definition, Entrants, Register
 from multistate.model.evaluate import evaluate
 from multistate.model.nodes import Node, leaf
-from multistate.model.values import as_inputs
+from multistate.model.units import length
+from multistate.model.values import as_inputs, default_values
 
 _PEOPLE = 128
 _MOST_ROWS = 20_000
@@ -34,23 +35,25 @@ def rehearse(
             raise in_strategy(error, model, strategy) from None
 
 
-def foresee(model: Definition, vector: Array, until: float) -> list[ModelError]:
-    """The faults that someone would meet by staying in a state from time 0 to `until`.
+def foresee(model: Definition) -> list[ModelError]:
+    """The faults that someone would meet by staying in a state for the whole of the default run.
 
     These are not certain, since nobody may ever be in that state at that time.
     """
-    fixed = as_inputs(model, vector)
-    people = _start(model, fixed, _sample(model.population.entrants, model.population.register))
-    faults = []
-    for state in range(len(model.states)):
-        try:
-            for time in np.linspace(_INSTANT, until, 25):
-                inspector = Inspector(model, _later(model, people, state, time))
-                inspector.state(state)
-                inspector.shared()
-        except ModelError as error:
-            faults.append(error)
-    return list({str(fault): fault for fault in faults}.values())
+    until = float(length(model.spec.run.until or 1, model.time_unit))
+    drawn = _sample(model.population.entrants, model.population.register)
+    faults: dict[str | None, ModelError] = {}
+    for strategy, vector in zip(model.strategies, default_values(model), strict=True):
+        people = _start(model, as_inputs(model, vector), drawn)
+        for state in range(len(model.states)):
+            try:
+                for time in np.linspace(_INSTANT, until - _INSTANT, 13):
+                    inspector = Inspector(model, _later(model, people, state, time))
+                    inspector.state(state)
+                    inspector.shared()
+            except ModelError as error:
+                faults.setdefault(error.key, in_strategy(error, model, strategy))
+    return list(faults.values())
 
 
 def _rehearse(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None:

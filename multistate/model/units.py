@@ -28,13 +28,17 @@ def length(value: object, time_unit: str, *, zero: bool = False) -> Fraction:
     """A number, or text such as "1 day", in time units. It must be positive unless `zero`."""
     if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
         amount = _simplest(float(value))
-    elif isinstance(value, str) and (match := _LENGTH.fullmatch(value[:100])) and any(match.groups()):
+    elif (
+        isinstance(value, str) and (match := _LENGTH.fullmatch(value[:100])) and any(match.groups())
+    ):
         name = match[2].lower() or time_unit
         if name not in DAYS:
             raise ModelError(unknown("unit of time", name, DAYS))
         amount = Fraction(match[1] or 1) * unit_length(name, time_unit)
     else:
-        raise ModelError(f'{value!r} is not a length of time. Write a number, or text like "1 day".')
+        raise ModelError(
+            f'{value!r} is not a length of time. Write a number, or text like "1 day".'
+        )
     if amount < 0 or (amount == 0 and not zero):
         least = "0 or more" if zero else "above 0"
         raise ModelError(f"This length of time must be {least}, not {value!r}.")

@@ -69,6 +69,12 @@ def resolve(
     return values
 
 
+def default_values(model: Definition) -> Array:
+    """The constants of each strategy as the file gives them, at some size if it gives none."""
+    size = model.population.size or max(1_000, sum(model.population.counts.values()))
+    return resolve(model, list(model.strategies), {}, size)[0]
+
+
 def as_inputs(model: Definition, vector: Array) -> dict[Node, Any]:
     """One vector of constants, or an array of them, as inputs to `evaluate`."""
     return {node: vector[..., index] for index, node in enumerate(constants(model))}

@@ -19,9 +19,12 @@ def _off_cycle(plan: Plan) -> list[str]:
     if plan.step == model.cycle or all(item.kind != "prob" for item in model.transitions):
         return []
     assert model.cycle is not None
-    how = f"steps of {units.in_words(plan.step, model.time_unit)}" if plan.step else "continuous time"
+    how = (
+        f"steps of {units.in_words(plan.step, model.time_unit)}" if plan.step else "continuous time"
+    )
+    cycle = units.in_words(model.cycle, model.time_unit)
     return [
-        f"The model is written with prob on a cycle of {units.in_words(model.cycle, model.time_unit)}"
+        f"The model is written with prob on a cycle of {cycle}"
         f", but was run in {how}. That is a different model: its probabilities were turned into "
         "rates, so people can move more or less often than once a cycle, and results can differ "
         "widely from those on the cycle."

@@ -44,7 +44,7 @@ class Result:
 
     @property
     def measures(self) -> xr.DataArray:
-        """The model's measures by (strategy, replicate, time, measure). A share of nobody is NaN."""
+        """Measures by (strategy, replicate, time, measure). A share of nobody is NaN."""
         return self._data["measures"]
 
     @property
@@ -80,7 +80,9 @@ class Result:
     @property
     def provenance(self) -> dict[str, Any]:
         """The model with its tables, the settings, hashes of other inputs, and versions."""
-        return deepcopy({key: self._provenance[key] for key in ("model", "settings", "hashes", "versions")})
+        return deepcopy(
+            {key: self._provenance[key] for key in ("model", "settings", "hashes", "versions")}
+        )
 
     def summary(self) -> pd.DataFrame:
         """Each strategy's mean outcomes, with their Monte Carlo error and 95% interval."""
@@ -90,7 +92,9 @@ class Result:
         names = ["strategy", "outcome"]
         return pd.DataFrame(
             {"mean": mean, "se": error, "low": mean - margin, "high": mean + margin},
-            index=pd.MultiIndex.from_product([self._data[name].values for name in names], names=names),
+            index=pd.MultiIndex.from_product(
+                [self._data[name].values for name in names], names=names
+            ),
         )
 
     def plot(self) -> "Figure":
@@ -105,8 +109,9 @@ class Result:
 
     def __repr__(self) -> str:
         settings = self._provenance["settings"]
+        name = self._provenance["model"].get("name", "model")
         return (
-            f"<Result of {self._provenance['model'].get('name', 'model')!r} on {settings['engine']}: "
+            f"<Result of {name!r} on {settings['engine']}: "
             f"size {settings['size']:,}, replicates {settings['replicates']:,}, seed {self.seed}>"
         )
 

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from numbers import Real
 from typing import Any, get_args
 
@@ -89,7 +90,11 @@ def settle(model: Definition, options: Options, draws: Mapping[str, Array] | Non
         notes.append(warning)
     off_cycle = grid is None or grid.step != model.cycle
     if not draws:
-        rehearse(model, strategies, values[0], off_cycle=off_cycle)
+        trial = partial(rehearse, model, strategies, values[0], off_cycle=off_cycle)
+        if changes:
+            trial()
+        else:
+            model.kept(("rehearsed", strategies, size, off_cycle), trial)
     seed, population_seed = options.seed, options.population_seed
     plan = Plan(
         model=model,
@@ -128,7 +133,9 @@ def _size(model: Definition, asked: int | None, engine: Engine) -> int:
             "The number of people is not given. Set size under [population], or pass one."
         )
     most = MOST_PEOPLE if engine.level == "people" else MOST_COUNTED
-    size = whole(population.size if asked is None else asked, "size", 0 if model.arrivals else 1, most)
+    size = whole(
+        population.size if asked is None else asked, "size", 0 if model.arrivals else 1, most
+    )
     if (placed := sum(population.counts.values())) > size:
         raise (model.root / "population" / "counts").error(
             f"These counts place {placed:,} people, but the size is {size:,}. Raise the size."
@@ -154,9 +161,9 @@ def _timing(
             "The length of the run is not given. Set until under [run], or pass one."
         )
     until = asked = listed[-1] if written is None else _length(written, "until", model)
-    grid = _grid(model, options, until)
-    if not engine.stepped:
-        grid = None
+    stepped = _grid(model, options, until)
+    grid = stepped if engine.stepped else None
+    if grid is None:
         if options.step is not None or options.counting is not None:
             notes.append(f"{engine.name} runs in continuous time, so step and counting are unused.")
     elif grid.steps > MOST_STEPS:

@@ -19,7 +19,11 @@ def write(
     path: Path, data: xr.Dataset, provenance: dict[str, Any], tables: dict[str, pd.DataFrame]
 ) -> None:
     """Write a result whole, or leave `path` as it was."""
-    marks = {_VERSION: FORMAT, "provenance": json.dumps(provenance), "tables": json.dumps(list(tables))}
+    marks = {
+        _VERSION: FORMAT,
+        "provenance": json.dumps(provenance),
+        "tables": json.dumps(list(tables)),
+    }
     with replacing(path) as scratch:
         data.assign_attrs(marks).to_netcdf(scratch, engine="h5netcdf")
         for name, table in tables.items():

@@ -30,7 +30,9 @@ def available_workers() -> int:
     return os.cpu_count() or 1
 
 
-def in_order(jobs: Sequence[Callable[[Array], Answer]], workers: int, label: str) -> Iterator[Answer]:
+def in_order(
+    jobs: Sequence[Callable[[Array], Answer]], workers: int, label: str
+) -> Iterator[Answer]:
     """Each job's answer, in the order of the jobs. The first job to fail, in that order, raises."""
     team = _Team(jobs, min(workers, len(jobs)))
     with ExitStack() as stack:

@@ -1,0 +1,54 @@
+"""How a benchmark is timed and judged."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+Task = Callable[[], object]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A measured value beside its yardstick, and the target for their ratio."""
+
+    title: str
+    value: float
+    yardstick: float
+    target: float | None
+    unit: str = "s"
+    at_least: bool = False  # if so, the ratio is the yardstick over the value
+
+    @property
+    def ratio(self) -> float:
+        return self.yardstick / self.value if self.at_least else self.value / self.yardstick
+
+    @property
+    def is_met(self) -> bool:
+        if self.target is None:
+            return True
+        return self.ratio >= self.target if self.at_least else self.ratio <= self.target
+
+    def __str__(self) -> str:
+        target = (
+            "none" if self.target is None else f"{'≥' if self.at_least else '≤'} {self.target:g}"
+        )
+        cells = (
+            self.title,
+            f"{self.value:.3g} {self.unit}",
+            f"{self.yardstick:.3g} {self.unit}",
+            f"{self.ratio:.2f}",
+            target + ("" if self.is_met else " (missed)"),
+        )
+        return f"| {' | '.join(cells)} |"
+
+
+def race(first: Task, second: Task, rounds: int = 7) -> tuple[float, float]:
+    """The least wall time of each task, warm. They take turns, so that drift hits both alike."""
+    best = [float("inf")] * 2
+    for turn in range(rounds + 1):
+        for index, task in enumerate((first, second)):
+            start = time.perf_counter()
+            task()
+            if turn:
+                best[index] = min(best[index], time.perf_counter() - start)
+    return best[0], best[1]

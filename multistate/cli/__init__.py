@@ -1,0 +1,56 @@
+"""The `multistate` command. Each command imports what it needs only when it runs."""
+
+import os
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from multistate._version import __version__
+from multistate.cli import check, new, run
+from multistate.cli.printing import printable
+from multistate.errors import ModelError
+
+_INTERRUPTED = 130
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (run.run, check.check, new.new):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"multistate {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _multistate(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    """Write a disease model once; run it as people, as counts or as an expectation."""
+
+
+def main() -> None:
+    """Run the command line. A user's mistake exits with 2 and no traceback."""
+    # Whatever multistate warns of is also among the notes, which are printed.
+    warnings.filterwarnings("ignore", module="multistate", category=UserWarning)
+    try:
+        app(prog_name="multistate")
+    except ModelError as error:
+        print(printable(str(error)), file=sys.stderr)
+        sys.exit(2)
+    except (KeyboardInterrupt, SystemExit) as error:
+        if getattr(error, "code", _INTERRUPTED) != _INTERRUPTED:
+            raise
+        print("Interrupted.", file=sys.stderr, flush=True)
+        # A worker may be deep in the compiler, where an orderly exit would wait or crash.
+        os._exit(_INTERRUPTED)

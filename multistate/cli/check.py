@@ -1,0 +1,49 @@
+"""`multistate check`."""
+
+from multistate.cli import options as opt
+from multistate.cli.printing import say, show_json, show_notes
+
+
+def check(model: opt.Source, as_json: opt.Json = False) -> None:
+    """Check a model without running it, and say how it was understood."""
+    from multistate.engines.catalogue import ENGINES, choose
+    from multistate.model.model import definition_of
+    from multistate.model.rehearsal import foresee
+
+    definition = definition_of(opt.open_model(model))
+    register = definition.population.register
+    found = {
+        "states": list(definition.states),
+        "transitions": list(definition.flows),
+        "parameters": list(definition.parameters),
+        "attributes": list(definition.attributes),
+        "population": [f"{len(register.weights):,} rows of {register.file}"] if register else [],
+        "tables": [
+            f"{name}({', '.join(table.keys)}) with {table.cells.values.size:,} cells"
+            for name, table in definition.tables.items()
+        ],
+        "outcomes": [outcome.name for outcome in definition.outcomes],
+        "strategies": list(definition.strategies),
+        "engines": [
+            name for name, engine in ENGINES.items() if not engine.lacks(definition, frozenset())
+        ],
+        "default engine": [choose(None, definition).name],
+    }
+    warnings = [str(fault) for fault in foresee(definition)]
+    if as_json:
+        show_json(
+            {
+                "model": definition.spec.name,
+                **found,
+                "warnings": warnings,
+                "notes": definition.remarks,
+            }
+        )
+        return
+    say(f"{definition.spec.name}: the model is valid.")
+    for title, items in found.items():
+        if items:
+            say(f"  {title:<15} {', '.join(items)}")
+    for warning in warnings:
+        say(f"\nWarning: a run will stop if anyone gets this far.\n{warning}")
+    show_notes(definition.remarks)

@@ -1,0 +1,120 @@
+"""`multistate run`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from multistate.cli import options as opt
+from multistate.cli.printing import say, show_json, show_notes, show_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from multistate.runner.result import Result
+
+_TABLES = ("summary", "occupancy", "flows", "measures", "people", "events")
+_FILES = ["result.nc", *(f"{name}.csv" for name in _TABLES)]
+_MOST_TIMES_SHOWN = 8
+
+
+def run(
+    model: opt.Source,
+    engine: opt.Engine = None,
+    size: opt.Size = None,
+    replicates: opt.Replicates = None,
+    seed: opt.Seed = None,
+    until: opt.Until = None,
+    step: opt.Step = None,
+    times: opt.Times = None,
+    counting: opt.Counting = None,
+    changes: opt.Changes = None,
+    strategy: opt.Strategies = None,
+    record: Annotated[list[str] | None, typer.Option(help="Also keep people, or events.")] = None,
+    groups: opt.Groups = None,
+    bins: opt.Bins = None,
+    workers: opt.Workers = None,
+    out: opt.Out = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.Json = False,
+) -> None:
+    """Run a model, and print its occupancy, measures and outcomes."""
+    loaded = opt.open_model(model)
+    opt.claim(out, _FILES, overwrite)
+    from multistate.runner.run import run as run_model
+
+    result = run_model(
+        loaded,
+        engine=engine,
+        size=opt.people(size),
+        replicates=1 if replicates is None else replicates,
+        seed=seed,
+        until=until,
+        step=step,
+        times=opt.listed(times),
+        counting=counting,
+        parameters=opt.parameters(changes),
+        strategies=strategy or None,
+        record=["flows", *(record or ())],
+        workers=workers,
+        groups=groups,
+        bins=bins,
+    )
+    if out is not None:
+        _write(result, out)
+    if as_json:
+        means = {name: _long(getattr(result, name).mean("replicate")) for name in _TABLES[1:4]}
+        heading = {"model": loaded.name, "settings": result.provenance["settings"]}
+        show_json(
+            {**heading, "summary": result.summary().reset_index(), **means, "notes": result.notes}
+        )
+    else:
+        _show(loaded.name, result, every_time=times is not None)
+
+
+def _show(name: str, result: "Result", *, every_time: bool) -> None:
+    settings = result.provenance["settings"]
+    repeats = f", {settings['replicates']:,} replicates" * (settings["replicates"] > 1)
+    say(f"{name} on {settings['engine']}: {settings['size']:,} people{repeats}, seed {result.seed}")
+    count = len(settings["times"])
+    stride = (
+        1
+        if every_time
+        else next(
+            step * 10**power
+            for power in range(7)
+            for step in (1, 2, 5)
+            if count <= _MOST_TIMES_SHOWN * step * 10**power
+        )
+    )
+    shown = sorted({*range(0, count, stride), count - 1})
+    for title, values in (("People", result.occupancy), ("Measures", result.measures)):
+        if values.size:
+            table = values.isel(time=shown).mean("replicate").to_series().unstack(sort=False)
+            show_table(
+                title,
+                table.rename(index=lambda time: f"{time:g}", level="time").rename_axis(
+                    columns=None
+                ),
+            )
+    if len(summary := result.summary()):
+        show_table("Outcomes per person, with Monte Carlo error and 95% interval", summary)
+    show_notes(result.notes)
+
+
+def _long(values: "xr.DataArray") -> "pd.DataFrame":
+    return values.to_series().rename("value").reset_index()
+
+
+def _write(result: "Result", folder: Path) -> None:
+    from multistate.files.export import write_csv
+
+    result.save(folder / "result.nc")
+    tables = {name: _long(getattr(result, name)) for name in _TABLES[1:4]}
+    tables["summary"] = result.summary().reset_index()
+    for name in set(_TABLES[4:]).intersection(result.provenance["settings"]["record"]):
+        tables[name] = getattr(result, name)
+    for name, table in tables.items():
+        write_csv(table, folder / f"{name}.csv")
+    opt.sweep(folder, _FILES, ["result.nc", *(f"{name}.csv" for name in tables)])

@@ -1,0 +1,61 @@
+"""The look that all figures share."""
+
+from collections.abc import Iterable, Sequence
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from multistate.files.atomic import replacing
+
+# Okabe and Ito's colours, which stay distinct for most colour-blind readers.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+_DASHES = ("-", "--", ":", "-.")
+
+
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot, and that holds no global state."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def panels(count: int = 1, *, width: float = 5.2, height: float = 3.8) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` plain panels, up to three abreast."""
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    figure = Picture(figsize=(width * columns, height * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(color="0.92", linewidth=0.6)
+        panel.set_axisbelow(True)
+    return figure, axes
+
+
+def pen(index: int) -> dict[str, Any]:
+    """The colour and dashes of the line with this number."""
+    turn, colour = divmod(index, len(_COLOURS))
+    return {"color": _COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+
+
+def literal(text: object) -> str:
+    """A user's text, which matplotlib would otherwise read as mathematics between dollar signs."""
+    return str(text).replace("$", r"\$")
+
+
+def legend(panel: Axes, handles: Sequence[Any], names: Iterable[object]) -> None:
+    """A legend that shows names as they are, even those that start with an underscore."""
+    shown = panel.legend(handles, ["name"] * len(handles), frameon=False, fontsize="small")
+    for label, name in zip(shown.get_texts(), names, strict=True):
+        label.set_text(literal(name))
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure, whole or not at all."""
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=130)
