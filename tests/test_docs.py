@@ -49,4 +49,6 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_is_documented():
     text = "".join(page.read_text() for page in PAGES)
-    assert [name for name in ms.__all__ if name not in text and getattr(ms, name)] == ["__version__"]
+    assert [name for name in ms.__all__ if name not in text and getattr(ms, name)] == [
+        "__version__"
+    ]

@@ -24,6 +24,4 @@ def new(
     if target.exists():
         raise ModelError("This file exists already. Give another name.", file=str(target))
     write_text(target, source.read_text(encoding="utf-8"))
-    say(
-        f"Wrote {target}. Edit it, then try multistate check and multistate run on it."
-    )
+    say(f"Wrote {target}. Edit it, then try multistate check and multistate run on it.")

@@ -21,7 +21,8 @@ class Feature:
 
 FEATURES = {
     "count": Feature(
-        "`count()` in a rate", lambda model, _: model.interaction.place if model.interaction else None
+        "`count()` in a rate",
+        lambda model, _: model.interaction.place if model.interaction else None,
     ),
     "records": Feature(
         "records of people and events",

@@ -36,8 +36,8 @@ def _run(office: Office, cases: range, signal: Array) -> Tally:
         if room * (width + 19) > MOST_VALUES:
             raise ModelError(
                 f"With count(), micro holds everyone at once, and there is room for "
-                f"{MOST_VALUES // (width + 19):,} people. Lower the size or the arrivals, or use an "
-                "engine that works on counts.",
+                f"{MOST_VALUES // (width + 19):,} people. Lower the size or the arrivals, or use "
+                "an engine that works on counts.",
                 key="size",
             )
         pack, seen = blank_pack(room, office.book), private(len(office.book.rules.exits))

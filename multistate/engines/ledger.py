@@ -48,7 +48,9 @@ class Balance:
         exits = [way for ways in process.exits for way in ways]
         self.ways = len(exits) + len(model.arrivals)
         self.sources = np.array([way.source for way in exits] + [-1] * len(model.arrivals), int)
-        self.targets = np.array([way.target for way in exits] + [a.target for a in model.arrivals], int)
+        self.targets = np.array(
+            [way.target for way in exits] + [a.target for a in model.arrivals], int
+        )
         arrivals = range(len(model.transitions), len(model.flows))
         self.flows = np.array([*(way.flow for way in exits), *arrivals], int)
         self._flow_count = len(model.flows)

@@ -30,7 +30,10 @@ _WIDEST_CELL = {"year": (16, "year"), "month": (16, "year"), "hour": (1, "month"
 
 _EXIT = np.dtype(
     [("key", "u8"), ("widest", "f8")]
-    + [(name, "i8") for name in ("method", "source", "target", "flow", "restarts", "squeeze", "span")]
+    + [
+        (name, "i8")
+        for name in ("method", "source", "target", "flow", "restarts", "squeeze", "span")
+    ]
     + [(name, "i8") for name in ("hazard", "bound", "integrand", "breaks", "amounts")]
 )
 _STATE = np.dtype(
@@ -244,7 +247,9 @@ class _Writer:
         if "slot" not in hazard.ops:
             span = bound(hazard, {T: (first, last)})
             low = apply("otherwise", span.low * (1 - 1e-9), 0)
-            fields["span"] = program.vector([low, apply("otherwise", span.high * (1 + 1e-9), math.inf)])
+            fields["span"] = program.vector(
+                [low, apply("otherwise", span.high * (1 + 1e-9), math.inf)]
+            )
             fields["squeeze"] = program.reserve(2 * SLICES * SQUEEZED_CELLS)
         return fields | {
             "method": THINNED,

@@ -211,7 +211,9 @@ def _squeeze(frame: Frame, way: Record, root: int, width: float, end: float) -> 
 
 
 @inline
-def _try_points(pack: Pack, frame: Frame, way: Record, index: int, count: int, squeeze: int) -> None:
+def _try_points(
+    pack: Pack, frame: Frame, way: Record, index: int, count: int, squeeze: int
+) -> None:
     """Go up through the points of each candidate's cell, as far as the bound."""
     function = way.hazard
     while count:
