@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SUITES = ("people",)
+SUITES = ("people", "counts")
 
 
 def main(names: list[str]) -> int:

@@ -7,14 +7,32 @@ from multistate._version import __version__
 from multistate.errors import ModelError
 
 if TYPE_CHECKING:
+    from multistate.analysis.compare import compare
+    from multistate.analysis.coverage import coverage
+    from multistate.analysis.prevalence import PrevalenceEquation
     from multistate.model.model import Model, example, load
     from multistate.runner.result import Result, load_result
     from multistate.runner.run import run
 
-__all__ = ["Model", "ModelError", "Result", "__version__", "example", "load", "load_result", "run"]
+__all__ = [
+    "Model",
+    "ModelError",
+    "PrevalenceEquation",
+    "Result",
+    "__version__",
+    "compare",
+    "coverage",
+    "example",
+    "load",
+    "load_result",
+    "run",
+]
 
 # Names are imported on first use, so that the command's help needs no heavy library.
 _HOMES = {
+    "analysis.compare": ("compare",),
+    "analysis.coverage": ("coverage",),
+    "analysis.prevalence": ("PrevalenceEquation",),
     "model.model": ("Model", "example", "load"),
     "runner.result": ("Result", "load_result"),
     "runner.run": ("run",),

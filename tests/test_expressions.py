@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import multistate as ms
@@ -102,6 +102,8 @@ def lowered(text):
 
 @settings(max_examples=400)
 @given(expressions, st.floats(0, 4), st.floats(0, 3))
+@example("(time % time)", 0.0, 0.0)
+@example("0 * (time / (time - time))", 0.0, 1.0)
 def test_bounds_hold_and_doubt_every_missing_value(text, start, width):
     node = lowered(text)
     span = bound(node, {T: (const(start), const(start + width))})

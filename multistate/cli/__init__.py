@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from multistate._version import __version__
-from multistate.cli import check, new, run
+from multistate.cli import check, compare, coverage, new, run
 from multistate.cli.printing import printable
 from multistate.errors import ModelError
 
@@ -20,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run.run, check.check, new.new):
+for command in (run.run, check.check, compare.compare, coverage.coverage, new.new):
     app.command()(command)
 
 

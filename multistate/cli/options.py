@@ -1,5 +1,7 @@
 """The arguments that commands share, and how they are read."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +10,8 @@ import typer
 from multistate.errors import ModelError, listing, nearest
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from multistate.model.model import Model
 
 Source = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or a bundled name.")]
@@ -93,7 +97,22 @@ def claim(folder: Path | None, names: list[str], overwrite: bool) -> None:
         )
 
 
-def sweep(folder: Path, names: list[str], written: list[str]) -> None:
-    """Remove the earlier results that were not replaced, so that the folder holds one run."""
+def deliver(
+    folder: Path,
+    names: list[str],
+    tables: Mapping[str, "pd.DataFrame"],
+    others: Mapping[str, Callable[[Path], object]] | None = None,
+) -> None:
+    """Write tables as CSV, and other files by their writers.
+
+    Earlier results among `names` that were not replaced go, so that the folder holds one run.
+    """
+    from multistate.files.export import write_csv
+
+    writers: dict[str, Callable[[Path], object]] = {
+        f"{name}.csv": partial(write_csv, table) for name, table in tables.items()
+    }
+    for name, write in (written := {**(others or {}), **writers}).items():
+        write(folder / name)
     for name in set(names).difference(written):
         (folder / name).unlink(missing_ok=True)

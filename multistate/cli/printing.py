@@ -23,14 +23,14 @@ def say(text: str = "") -> None:
     print(printable(text))
 
 
-def figure(value: float) -> str:
-    """A number to about six digits, with thousands marked."""
+def figure(value: float, digits: int = 6) -> str:
+    """A number to about this many digits, with thousands marked."""
     if math.isnan(value):
         return "-"
     if value == 0 or not 1e-4 <= abs(value) < 1e15:
         return f"{value:.3g}"
     decimals = (
-        0 if value == round(value) else max(0, 5 - max(math.floor(math.log10(abs(value))), -1))
+        0 if value == round(value) else max(0, digits - 1 - math.floor(math.log10(abs(value))))
     )
     return f"{value:,.{decimals}f}"
 

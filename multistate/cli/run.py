@@ -108,13 +108,8 @@ def _long(values: "xr.DataArray") -> "pd.DataFrame":
 
 
 def _write(result: "Result", folder: Path) -> None:
-    from multistate.files.export import write_csv
-
-    result.save(folder / "result.nc")
     tables = {name: _long(getattr(result, name)) for name in _TABLES[1:4]}
     tables["summary"] = result.summary().reset_index()
     for name in set(_TABLES[4:]).intersection(result.provenance["settings"]["record"]):
         tables[name] = getattr(result, name)
-    for name, table in tables.items():
-        write_csv(table, folder / f"{name}.csv")
-    opt.sweep(folder, _FILES, ["result.nc", *(f"{name}.csv" for name in tables)])
+    opt.deliver(folder, _FILES, tables, {"result.nc": result.save})

@@ -157,7 +157,8 @@ def _product(first: Range, second: Range) -> Range:
 
 def _quotient(top: Range, bottom: Range) -> Range:
     if bottom.is_point:
-        return _corners("div", top, bottom)
+        found = _corners("div", top, bottom)
+        return Range(found.low, found.high, apply("eq", bottom.low, 0))
     apart = (bottom.low > 0) + (bottom.high < 0)
     inverse = Range(
         where(apart + (bottom.low >= 0), 1 / bottom.high, -math.inf),

@@ -52,7 +52,8 @@ class Engine:
         """Refuse a run that this engine cannot do, naming those that can."""
         for name in self.lacks(model, record):
             able = [other.name for other in ENGINES.values() if not other.lacks(model, record)]
-            advice = f"Use {' or '.join(able)}." if able else "No engine can, in this model."
+            choices = " or ".join(filter(None, [", ".join(able[:-1]), *able[-1:]]))
+            advice = f"Use {choices}." if able else "No engine can, in this model."
             message = f"The {self.name} engine does not support {FEATURES[name].title}. {advice}"
             place = FEATURES[name].asked(model, record)
             raise (
@@ -68,8 +69,10 @@ ENGINES = {
     engine.name: engine
     for engine in (
         Engine("micro", "people", True, frozenset({"count", "records"})),
+        Engine("leap", "counts", True, frozenset({"count"})),
         Engine("cohort", "expectation", True, frozenset({"count"})),
         Engine("des", "people", False, frozenset({"records"})),
+        Engine("gillespie", "counts", False, frozenset({"count"})),
         Engine("ode", "expectation", False, frozenset({"count"})),
     )
 }
@@ -85,7 +88,7 @@ def choose(name: str | None, model: Definition) -> Engine:
     if name not in choices:
         raise ModelError(unknown("engine", name, choices), key="engine")
     if name == "auto":
-        name = "micro" if model.cycle or model.interaction else "des"
+        name = "micro" if model.cycle else "gillespie" if model.interaction else "des"
     return ENGINES[name]
 
 

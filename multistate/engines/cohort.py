@@ -16,7 +16,7 @@ def prepare(plan: Plan) -> Work:
     """Make the compartments, and gather samples of the parameters into batches."""
     stepper = Stepper(plan)
     cases = batches(len(plan.samples), max(_JOB_WORK // max(stepper.work, 1), 1))
-    return Work([partial(_run, stepper, batch) for batch in cases], stepper.notes)
+    return stepper.work_of([partial(_run, stepper, batch) for batch in cases])
 
 
 def _run(stepper: Stepper, cases: range, signal: Array) -> Tally:
@@ -24,7 +24,7 @@ def _run(stepper: Stepper, cases: range, signal: Array) -> Tally:
     tally = blank_tally(plan, cases, float)
     for compartments, runs in stepper.grouping.classes(cases):
         people = expected_start(plan, compartments)
-        start = by_line(compartments, people)[None, :, None]
+        start = by_line(compartments, people)[:, :, None]
         done = stepper.step(compartments, start, runs, np.empty((0, 0), np.uint64), signal)
         initial = initial_amounts(plan, compartments, people, runs)
         tally.put(runs, done.occupancy[:, 0], done.flows[:, 0], done.totals[:, 0] + initial)

@@ -87,6 +87,7 @@ class Tally:
     events: dict[str, Array] | None = None
     # The estimated numerical error, as a share of the population and of each outcome.
     error: float = 0.0
+    rougher: "Tally | None" = None  # the answer before the last refinement, where there is one
 
     def put(
         self, runs: Array, occupancy: Array, flows: Array | float, totals: Array | float
@@ -116,6 +117,9 @@ class Work:
 
     jobs: Sequence[Job]
     notes: list[str] = field(default_factory=list)
+    # The numbers of representatives and of bins in use, where they approximate.
+    groups: int | None = None
+    bins: int | None = None
 
 
 def batches(cases: int, size: int) -> list[range]:

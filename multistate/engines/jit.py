@@ -71,6 +71,11 @@ def private(*shape: int) -> Array:
     return padded[start : start + size].reshape(shape)
 
 
+def private_records(count: int, dtype: np.dtype) -> Array:
+    """As `private`, for a structured array."""
+    return private(count * dtype.itemsize // 8).view(dtype)
+
+
 class Frame(NamedTuple):
     """What compiled expressions read and write, and where a kernel describes a fault."""
 

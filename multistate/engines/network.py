@@ -178,6 +178,11 @@ class Grouping:
             self._groups //= 2
             self.first = self._make(0, 0)
 
+    @property
+    def approximate(self) -> int | None:
+        """The limit on the number of representatives, if they approximate the population."""
+        return None if self.first.is_exact else self._groups
+
     def classes(self, cases: range) -> Iterator[tuple[Compartments, Array]]:
         """Each set of compartments, with the runs that share it as rows of (case, strategy)."""
         plan = self.plan
@@ -201,31 +206,41 @@ class Grouping:
 
 
 def expected_start(plan: Plan, compartments: Compartments) -> Array:
-    """The expected people by (representative, starting state)."""
+    """The expected people by (1, representative, starting state)."""
     start, placed = compartments.start, dict(plan.model.population.counts)
-    return expected_people(start.people.weights, start.shares, start.states, placed, plan.size)
+    return expected_people(start.people.weights, start.shares, start.states, placed, plan.size)[
+        None
+    ]
 
 
 def by_line(compartments: Compartments, people: Array) -> Array:
-    """People by line, from people by (representative, starting state)."""
+    """People by (run, line), from people by (run, representative, starting state)."""
     lines = compartments.start.lines
-    return np.bincount(lines[lines >= 0], people[lines >= 0], len(compartments.states)).astype(
-        float
-    )
+    return _gathered(people[:, lines >= 0], lines[lines >= 0], len(compartments.states))
+
+
+def _gathered(people: Array, kinds: Array, count: int) -> Array:
+    """The sums of the columns of each kind."""
+    cells = np.arange(len(people))[:, None] * count + kinds
+    sums = np.bincount(cells.ravel(), people.ravel(), len(people) * count)
+    return sums.reshape(len(people), count).astype(float)
 
 
 def initial_amounts(plan: Plan, compartments: Compartments, people: Array, runs: Array) -> Array:
-    """Totals at time 0 by (run, outcome), for people by (representative, starting state)."""
+    """Totals at time 0 by (run, outcome), for people by (run or 1, representative, state)."""
     totals = np.zeros((len(runs), len(plan.model.outcomes)))
     if all(outcome.initial.node is nodes.ZERO for outcome in plan.model.outcomes):
         return totals
     amounts = plan.model.kept(("initial", plan.step), compartments.process.initial_amounts)
-    rows, kind = np.unique(compartments.start.rows[people > 0], axis=0, return_inverse=True)
-    counts = np.bincount(kind, people[people > 0])
+    possible = compartments.start.lines >= 0
+    rows, kind = np.unique(compartments.start.rows[possible], axis=0, return_inverse=True)
+    counts = _gathered(people[:, possible], kind, len(rows))
     inputs = as_inputs(plan.model, plan.constants(runs)[:, None, :]) | {T: 0.0}
     inputs |= {slot(index): column for index, column in enumerate(rows.T)}
     for outcome, amount in enumerate(amounts):
-        values = np.broadcast_to(evaluate(amount, inputs), (len(runs), len(rows)))
+        values = np.broadcast_to(
+            np.where(counts, evaluate(amount, inputs), 0), (len(runs), len(rows))
+        )
         for run, row in np.argwhere(~np.isfinite(values))[:1]:
             raise fault_in(plan, describe(AT_START, rows[row], len(plan.model.states)), *runs[run])
         totals[:, outcome] = (values * counts).sum(axis=1)

@@ -42,7 +42,7 @@ def prepare(plan: Plan) -> Work:
     """Make the compartments, with a job for each sample of the parameters."""
     solver = _Solver(plan)
     jobs = [partial(solver.run, cases) for cases in batches(len(plan.samples), 1)]
-    return Work(jobs, solver.notes)
+    return Work(jobs, solver.notes, solver.grouping.approximate)
 
 
 class _Solver:
@@ -57,27 +57,31 @@ class _Solver:
 
     def run(self, cases: range, signal: Array) -> Tally:
         plan, worst = self.plan, 0.0
-        tally = blank_tally(plan, cases, float)
+        tally, rougher = (blank_tally(plan, cases, float) for _ in range(2))
         for compartments, runs in self.grouping.classes(cases):
             people = expected_start(plan, compartments)
             initial = initial_amounts(plan, compartments, people, runs)
             for run, amounts in zip(runs, initial, strict=True):
                 cross = partial(
-                    self._cross, compartments, by_line(compartments, people), run, signal
+                    self._cross, compartments, by_line(compartments, people)[0], run, signal
                 )
-                (occupancy, moves, totals), error = self._refine(compartments, cross)
+                *solutions, error = self._refine(compartments, cross)
                 if error > _INTOLERABLE and not plan.bins:
                     raise in_case(plan, _unresolved(error), *run)
-                flows = self.balance.by_flow(moves[None, None])[0, 0]
-                tally.put(
-                    run, np.maximum(occupancy[:-1], 0), np.maximum(flows, 0), totals + amounts
-                )
+                for into, (present, moves, totals) in zip((tally, rougher), solutions, strict=True):
+                    flows = np.maximum(self.balance.by_flow(moves[None, None])[0, 0], 0)
+                    into.put(run, np.maximum(present[:-1], 0), flows, totals + amounts)
                 worst = max(worst, error)
                 signal[PROGRESS] += 1 / len(plan.strategies)
-        return replace(tally, error=worst)
+        return replace(tally, error=worst, rougher=rougher if len(plan.samples) == 1 else None)
 
-    def _refine(self, compartments: Compartments, cross: "partial[Flow]") -> tuple[Solution, float]:
-        """Halve the cells until the answer settles, or the work allowed is spent."""
+    def _refine(
+        self, compartments: Compartments, cross: "partial[Flow]"
+    ) -> tuple[Solution, Solution, float]:
+        """Halve the cells until the answer settles, or the work allowed is spent.
+
+        Gives the last answer, the one before, and the estimated error.
+        """
         edges, flow = self._coarsest(compartments, cross)
         tolerance = _TOLERANCE_WITH_CLOCKS if compartments.dimensions.any() else _TOLERANCE
         best = coarse = (flow.occupancy, flow.moves, flow.totals)
@@ -102,7 +106,7 @@ class _Solver:
                     compartments, 2 * cells, _BUDGET if halvings > 1 else 4 * _BUDGET
                 )
             if is_done:
-                return best, error
+                return best, previous, error
 
     def _coarsest(self, compartments: Compartments, cross: "partial[Flow]") -> tuple[Array, Flow]:
         """A mesh through the output times, graded towards 0, where hazards may have poles.

@@ -12,7 +12,7 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.process import STATE
-from multistate.engines.jit import Frame, inline, private
+from multistate.engines.jit import Frame, inline, private, private_records
 from multistate.engines.randomness import Key
 from multistate.engines.rules import Rulebook, Rules
 
@@ -54,7 +54,7 @@ def blank_pack(people: int, book: Rulebook) -> Pack:
 
     return Pack(
         rows=private(people, book.machine.row_width),
-        members=private(people * _MEMBER.itemsize // 8).view(_MEMBER),
+        members=private_records(people, _MEMBER),
         active=positions(people),
         order=positions(),
         ends=private(len(book.rules.states) + 1).view(np.int64),

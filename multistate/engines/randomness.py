@@ -167,3 +167,18 @@ def _binomial(key: Key, n: float, p: float, u: float) -> float:
             ratio += _log_poisson(n - k, n * (1 - p)) - _log_poisson(n - mode, n * (1 - p))
             if math.log(hat) <= ratio:
                 return k
+
+
+@inline
+def multinomial(key: Key, trials: float, chances: Array, counts: Array) -> None:
+    """Add a multinomial draw to `counts`. The last chance above 0 takes up any rounding."""
+    rest, last = 0.0, 0
+    for index in range(len(chances)):
+        rest += chances[index]
+        last = index if chances[index] > 0 else last
+    for index in range(last if trials else 0):
+        share = chances[index] / rest if chances[index] < rest else 1.0
+        taken = binomial(bits_at(key, index + 1), trials, share)
+        counts[index] += taken
+        trials, rest = trials - taken, rest - chances[index]
+    counts[last] += trials

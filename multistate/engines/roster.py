@@ -58,18 +58,19 @@ def enrol(rules: Rules, roster: Roster, frame: Frame, population: Key, number: i
     rank = number
     if len(roster.reach):
         position = number + min(uniform(bits_at(population + _RESAMPLING, 0)), 1 - 1e-6)
-        row = _first_above(roster.reach, position)
+        row = first_above(roster.reach, position)
         for column in range(roster.columns.shape[1]):
             frame.shared[rules.drawn + len(rules.streams) + column] = roster.columns[row, column]
         if roster.placed[-1]:
             shift = int(uniform(bits_at(population + _PLACING, 0)) * roster.size)
             rank = (number * roster.stride + shift) % roster.size
-    state = _first_above(roster.placed, rank) if rank < roster.placed[-1] else -1
+    state = first_above(roster.placed, rank) if rank < roster.placed[-1] else -1
     draw(rules, frame, bits_at(population, number), 0, 0.0, state)
 
 
 @inline
-def _first_above(values: Array, wanted: float) -> int:
+def first_above(values: Array, wanted: float) -> int:
+    """The first of some rising values that is above `wanted`, or else the last."""
     low, count = 0, len(values)
     while count > 1:
         half = count // 2

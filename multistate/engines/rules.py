@@ -82,7 +82,7 @@ class Rulebook:
 def rulebook(process: Process, *, stepping: bool) -> Rulebook:
     """The rules for visiting every step, or for jumping from move to move."""
     key = ("rules", process.step, stepping)
-    return process.model.kept(key, lambda: _Writer(process, stepping).finish())
+    return process.model.kept(key, lambda: RuleWriter(process, stepping).finish())
 
 
 def widest_cell(process: Process) -> float:
@@ -92,7 +92,9 @@ def widest_cell(process: Process) -> float:
     return 2.0 ** max(math.floor(math.log2(ticks)), 0)
 
 
-class _Writer:
+class RuleWriter:
+    """Adds the functions of a process to a program, and tabulates them."""
+
     def __init__(self, process: Process, stepping: bool) -> None:
         self.process, self.model, self.stepping = process, process.model, stepping
         self.cell = widest_cell(process)
@@ -105,6 +107,7 @@ class _Writer:
         self.notes: list[str] = []
 
     def finish(self) -> Rulebook:
+        """Compile the program."""
         process, model, program = self.process, self.model, self.program
         entrants = [model.population.entrants, *(arrival.entrants for arrival in model.arrivals)]
         rows = [node for item in entrants for node in process.drawing(item)]

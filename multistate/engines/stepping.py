@@ -1,6 +1,7 @@
 """Moves compartments through fixed steps: by expected numbers, or by multinomial draws."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
 from multistate.compiler.process import Process, T
 from multistate.compiler.program import Machine
 from multistate.engines.accrual import DISCOUNT, WEIGHT, blank_worth, fill_worth
-from multistate.engines.contract import PROGRESS, STOP, Plan, Stopped
+from multistate.engines.contract import PROGRESS, STOP, Job, Plan, Stopped, Work
 from multistate.engines.faults import CASE, IN_ARRIVAL, IN_STATE, ON_MOVE, Invalid, fail
 from multistate.engines.jit import (
     Fields,
@@ -151,12 +152,19 @@ class Stepper:
         self.bins = math.ceil(steps / self.per_bin)
         self.work = network(first, self.bins).size * steps
         self.notes = first.notes()
-        if self.per_bin > 1 and first.dimensions.any():
+        self.is_binned = self.per_bin > 1 and bool(first.dimensions.any())
+        if self.is_binned:
             width = units.in_words(self.per_bin * plan.grid.step, plan.model.time_unit)
             self.notes.append(
                 f"Clocks that begin within the same {width} are taken to begin together, in "
                 f"{self.bins:,} bins. With bins={steps} this is exact."
             )
+
+    def work_of(self, jobs: Sequence[Job]) -> Work:
+        """The work of a run that is made up of `jobs`."""
+        return Work(
+            jobs, self.notes, self.grouping.approximate, self.bins if self.is_binned else None
+        )
 
     def bench(self, compartments: Compartments, signal: Array) -> Bench:
         """Scratch space for one job."""
@@ -333,13 +341,27 @@ def _leave(
     here: int,
     bins: tuple[int, int, int],
 ) -> None:
-    """Split a compartment among its exits, each taking its share of those still left."""
-    state, after, rest = chain.states[line.state], runs.mass[~point & 1], 1.0
+    """Find how many leave a compartment, then give each exit its share of those still left."""
+    state, after, rest, anyone = chain.states[line.state], runs.mass[~point & 1], 0.0, False
+    for offset in range(state.last - state.first):
+        rest += frame.out[chain.outcomes + offset]
+    for side in range(len(runs.left)):
+        present = runs.left[side]
+        leaving = present * min(rest, 1.0)
+        if len(runs.keys) and leaving > 0:
+            leaving = binomial(
+                bits_at(runs.keys[run, side], point * net.size + here), present, rest
+            )
+        after[here, side] += present - leaving
+        runs.left[side] = leaving
+        anyone |= leaving > 0
+    if not anyone:
+        return
     for index in range(state.first, state.last):
         way, chance = chain.ways[index], frame.out[chain.outcomes + index - state.first]
         if chance <= 0:
             continue
-        share = chance / rest if chance < rest else 1.0
+        share = chance / rest if chance < rest * (1 - 1e-14) else 1.0
         rest -= chance
         link = net.links[line.link + index - state.first]
         target, is_priced = destination(link, bins, point // course.per_bin), False

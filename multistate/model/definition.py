@@ -178,6 +178,24 @@ class Definition:
         """The first expression that reads count(), if any does."""
         return next((hazard for hazard in self.hazards() if "count" in hazard.node.ops), None)
 
+    def expressions(self) -> list[Node]:
+        """Everything that a run may work out."""
+        found = [node for transition in self.transitions for node in transition.reads]
+        written = [*self.population.entrants.expressions()]
+        for arrival in self.arrivals:
+            written += [arrival.rate, *arrival.entrants.expressions()]
+        for outcome in self.outcomes:
+            written += [*outcome.states.values(), *outcome.transitions.values()]
+            written += [outcome.initial, outcome.discount]
+        written += [item for changes in self.strategies.values() for item in changes.values()]
+        return found + [item.node for item in written]
+
+    @cached_property
+    def scales_freely(self) -> bool:
+        """Whether a large run is no different from several smaller ones put together."""
+        reads_size = any("size" in node.ops for node in self.expressions())
+        return not (self.interaction or self.arrivals or self.population.counts or reads_size)
+
     def within(self, state: int, node: Node) -> Node:
         """`node` for someone in `state`, where clocks that are not running read 0."""
         stopped = {

@@ -1,6 +1,7 @@
 """`run`: from a model and options to a result."""
 
 import platform
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
@@ -84,11 +85,19 @@ def run(
 def execute(setup: Setup, workers: int | None) -> Totals:
     """Do the work of a run."""
     workers = available_workers() if workers is None else whole(workers, "workers", 1, 4_096)
+    from numba.core import event
+
+    started = time.perf_counter()
     work = setup.engine.prepare(setup.plan)
+    prepared, compiler = time.perf_counter(), event.TimingListener()
     totals = Totals(setup.plan, float if setup.engine.level == "expectation" else np.int64)
     totals.notes += work.notes
-    for tally in in_order(work.jobs, workers, setup.engine.name):
-        totals.add(tally)
+    totals.groups, totals.bins = work.groups, work.bins
+    with event.install_listener("numba:compiler_lock", compiler):
+        for tally in in_order(work.jobs, workers, setup.engine.name):
+            totals.add(tally)
+    totals.compiling = prepared - started + (compiler.duration if compiler.done else 0)
+    totals.running = time.perf_counter() - started - totals.compiling
     if totals.error > _WORTH_NOTING:
         totals.notes.append(
             f"Time is divided into bins, with an estimated error of up to {totals.error:.0e} of "
@@ -101,10 +110,11 @@ def assemble(model: Model, setup: Setup, totals: Totals) -> Result:
     """Label a run's numbers, and record where they came from."""
     plan, definition = setup.plan, setup.plan.model
     error = precision(plan, setup.engine, totals)
+    counted, among = measures_of(definition, totals.occupancy)
     arrays = {
         "occupancy": (("time", "state"), totals.occupancy),
         "flows": (("time", "transition"), totals.flows),
-        "measures": (("time", "measure"), measures_of(definition, totals.occupancy)),
+        "measures": (("time", "measure"), counted / np.where(among > 0, among, np.nan)),
         "totals": (("outcome",), totals.totals),
     }
     labels = {
@@ -122,7 +132,7 @@ def assemble(model: Model, setup: Setup, totals: Totals) -> Result:
         }
         | {"covariance": (("estimate", "other_estimate"), error.covariance)},
         coords={name: np.array(values, dtype=str) for name, values in labels.items()}
-        | {"replicate": plan.replicates, "time": [float(time) for time in plan.times]},
+        | {"replicate": plan.replicates, "time": [float(moment) for moment in plan.times]},
         attrs={"freedom": float(error.freedom), "numerical_error": totals.error},
     )
     tables = {}
@@ -133,15 +143,14 @@ def assemble(model: Model, setup: Setup, totals: Totals) -> Result:
     return Result(data, provenance_of(model, setup, [*totals.notes, *error.notes]), tables)
 
 
-def measures_of(model: Definition, occupancy: Array) -> Array:
-    """The model's measures, in place of the last axis of `occupancy`."""
-    values = np.empty((*occupancy.shape[:-1], len(model.measures)))
+def measures_of(model: Definition, occupancy: Array) -> tuple[Array, Array]:
+    """Each measure's count and what it is divided by, in place of the last axis of `occupancy`."""
+    counted, among = np.ones((2, *occupancy.shape[:-1], len(model.measures)))
     for index, measure in enumerate(model.measures.values()):
-        values[..., index] = occupancy[..., measure.count].sum(axis=-1)
+        counted[..., index] = occupancy[..., measure.count].sum(axis=-1)
         if measure.among:
-            among = occupancy[..., measure.among].sum(axis=-1)
-            values[..., index] /= np.where(among > 0, among, np.nan)
-    return values
+            among[..., index] = occupancy[..., measure.among].sum(axis=-1)
+    return counted, among
 
 
 def provenance_of(model: Model, setup: Setup, notes: list[str]) -> dict[str, Any]:
@@ -156,7 +165,7 @@ def provenance_of(model: Model, setup: Setup, notes: list[str]) -> dict[str, Any
             "seed": plan.seed,
             "until": float(plan.until),
             "step": plan.grid and float(plan.grid.step),
-            "times": [float(time) for time in plan.times],
+            "times": [float(moment) for moment in plan.times],
             "counting": plan.grid and plan.grid.counting,
             "parameters": setup.changes,
             "strategies": list(plan.strategies),

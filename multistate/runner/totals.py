@@ -21,6 +21,11 @@ class Totals:
         self.events: list[dict[str, Array]] = []
         self.notes: list[str] = []
         self.error = 0.0
+        self.rougher: Tally | None = None
+        # The representatives and bins in use, where they approximate.
+        self.groups: int | None = None
+        self.bins: int | None = None
+        self.compiling = self.running = 0.0  # seconds
 
     def add(self, tally: Tally) -> None:
         """Take in the next job's tally."""
@@ -33,7 +38,7 @@ class Totals:
             self._merge(cases, tally.moments)
         self.people += [tally.people] if tally.people else []
         self.events += [tally.events] if tally.events else []
-        self.error = max(self.error, tally.error)
+        self.error, self.rougher = max(self.error, tally.error), tally.rougher
 
     def _merge(self, cases: slice, new: Moments) -> None:
         """Pool two groups' moments, as Chan, Golub and LeVeque do."""

@@ -1,0 +1,1 @@
+"""What is done with runs: comparing engines, and the analyses of their results."""

@@ -1,0 +1,99 @@
+"""`multistate compare`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from multistate.cli import options as opt
+from multistate.cli.printing import figure, say, show_json, show_notes, show_paragraph, show_table
+
+if TYPE_CHECKING:
+    from multistate.analysis.comparison import Comparison
+
+_FILES = ["comparison.csv", "engines.csv", "gap.csv", "differences.png"]
+
+
+def compare(
+    model: opt.Source,
+    engine: Annotated[list[str] | None, typer.Option(help="Run this one; may be repeated.")] = None,
+    size: opt.Size = None,
+    replicates: opt.Replicates = None,
+    seed: opt.Seed = None,
+    until: opt.Until = None,
+    step: opt.Step = None,
+    times: opt.Times = None,
+    changes: opt.Changes = None,
+    strategy: opt.Strategies = None,
+    groups: opt.Groups = None,
+    bins: opt.Bins = None,
+    workers: opt.Workers = None,
+    out: opt.Out = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.Json = False,
+) -> None:
+    """Run a model on every engine, and say whether they agree. Exits with 1 if they do not."""
+    loaded = opt.open_model(model)
+    opt.claim(out, _FILES, overwrite)
+    from multistate.analysis.compare import compare as compare_engines
+
+    found = compare_engines(
+        loaded,
+        engines=opt.listed(",".join(engine)) if engine else None,
+        size=opt.people(size),
+        replicates=replicates,
+        seed=seed,
+        until=until,
+        step=step,
+        times=opt.listed(times),
+        parameters=opt.parameters(changes),
+        strategies=strategy or None,
+        groups=groups,
+        bins=bins,
+        workers=workers,
+    )
+    tables = {
+        "comparison": found.table,
+        "engines": found.engines.reset_index(),
+        "gap": found.gap.reset_index(),
+    }
+    if out is not None:
+        from multistate.report.style import save
+
+        plot = {"differences.png": lambda path: save(found.plot(), path)}
+        opt.deliver(out, _FILES, tables, plot if found.table["distance"].notna().any() else {})
+    if as_json:
+        heading = {"model": loaded.name, "seed": found.seed, "agree": found.agree}
+        show_json({**heading, "verdict": found.verdict, **tables, "notes": found.notes})
+    else:
+        _show(loaded.name, found)
+    raise typer.Exit(0 if found.agree else 1)
+
+
+def _show(name: str, found: "Comparison") -> None:
+    say(f"{name}, seed {found.seed}")
+    table = found.table[found.table["time"] == found.table.groupby("kind")["time"].transform("max")]
+    leading = table["kind"].isin(["outcome", "measure"])
+    table = table[leading if leading.any() else table["kind"] == "state"]
+    for (strategy, kind, quantity, time), rows in table.groupby(
+        ["strategy", "kind", "quantity", "time"], sort=False
+    ):
+        title = quantity + (" per person" if kind == "outcome" else f" at time {time:g}")
+        shown = rows.set_index("engine").reindex(found.engines.index).dropna(subset="estimate")
+        shown = shown.assign(
+            se=shown["se"].map(lambda se: figure(float(f"{se:.2g}"), digits=2)),
+            distance=shown["distance"].map("{:+.1f}".format, na_action="ignore"),
+        )
+        several = f" ({strategy})" * (table["strategy"].nunique() > 1)
+        show_table(
+            title + several, shown[["estimate", "se", "distance"]].T.rename_axis(columns=None)
+        )
+    engines = found.engines.drop(columns="refusal").rename(columns={"distance": "largest distance"})
+    show_table("Engines", engines.round(2).map(_plain).rename_axis(None))
+    show_notes(found.notes)
+    for paragraph in found.verdict.split("\n"):
+        say()
+        show_paragraph(paragraph)
+
+
+def _plain(cell: object) -> object:
+    return f"{cell:.2f}".replace("nan", "-") if isinstance(cell, float) else cell

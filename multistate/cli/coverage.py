@@ -1,0 +1,67 @@
+"""`multistate coverage`."""
+
+from typing import Annotated
+
+import typer
+
+from multistate.cli import options as opt
+from multistate.cli.printing import say, show_json, show_notes, show_table
+
+_FILES = ["coverage.csv"]
+
+
+def coverage(
+    model: opt.Source,
+    measure: Annotated[str | None, typer.Option(help="The measure, if there are several.")] = None,
+    sizes: Annotated[
+        str, typer.Option("--sizes", "--size", help="Starting sizes, separated by commas.")
+    ] = "50,500,5000,50000,500000",
+    times: opt.Times = None,
+    replicates: Annotated[int, typer.Option(help="Runs of each size.")] = 10_000,
+    level: Annotated[float, typer.Option(help="The intervals' nominal coverage.")] = 0.95,
+    engine: Annotated[str, typer.Option(help="A stochastic engine.")] = "leap",
+    seed: opt.Seed = None,
+    until: opt.Until = None,
+    step: opt.Step = None,
+    changes: opt.Changes = None,
+    strategy: Annotated[str | None, typer.Option(help="By default, the first.")] = None,
+    workers: opt.Workers = None,
+    out: opt.Out = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.Json = False,
+) -> None:
+    """Find how often confidence intervals for a share hold its true value."""
+    loaded = opt.open_model(model)
+    opt.claim(out, _FILES, overwrite)
+    from multistate.analysis.coverage import coverage as measure_coverage
+
+    table = measure_coverage(
+        loaded,
+        measure=measure,
+        sizes=[opt.people(size) or 0 for size in sizes.split(",")],
+        times=opt.listed(times),
+        replicates=replicates,
+        level=level,
+        engine=engine,
+        seed=seed,
+        until=until,
+        step=step,
+        parameters=opt.parameters(changes),
+        strategy=strategy,
+        workers=workers,
+    )
+    if out is not None:
+        opt.deliver(out, _FILES, {"coverage": table})
+    if as_json:
+        show_json({"model": loaded.name, **table.attrs, "coverage": table})
+        return
+    say(
+        f"{loaded.name} on {engine}: coverage of {100 * level:g}% intervals for "
+        f"{table.attrs['measure']}, in {replicates:,} runs of each size, seed {table.attrs['seed']}"
+    )
+    for interval, rows in table.groupby("interval", sort=False):
+        shown = rows.pivot(index="time", columns="size", values="coverage")
+        shown = shown.map("{:.4f}".format, na_action="ignore")
+        show_table(interval, shown.rename(index="{:g}".format, columns="{:,}".format))
+    say(f"\nStandard errors are at most {table['se'].max():.4f}.")
+    show_notes(table.attrs["notes"])

@@ -1,0 +1,73 @@
+"""Counts in fixed steps, by multinomial draws: the same law as the counts of `micro`."""
+
+from functools import partial
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.compartments import Compartments
+from multistate.engines.allotment import Allotment
+from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally
+from multistate.engines.jumping import jump, reachable
+from multistate.engines.network import by_line, initial_amounts, network
+from multistate.engines.stepping import Stepper
+
+_JOB_WORK = 2_000_000  # compartments times steps
+_MOST_CELLS = 4_000_000
+_FEWEST_ABREAST, _MOST_ABREAST = 16, 2_048
+
+
+def prepare(plan: Plan) -> Work:
+    """Replicates with the same parameters go side by side, and share each step's chances."""
+    engine, cases = _Leap(plan), len(plan.samples)
+    stepper, repeats = engine.stepper, cases // len(plan.values)
+    cells = stepper.work // int(plan.end) + len(plan.times) * (stepper.balance.ways + 1)
+    room = max(_MOST_CELLS // (cells + stepper.grouping.first.start.lines.size), 1)
+    if plan.model.interaction or repeats == 1:
+        together = min(_JOB_WORK // max(stepper.work, 1), room, cases // 8)
+        jobs = [partial(engine.run, batch, 1) for batch in batches(cases, max(together, 1))]
+    else:
+        abreast = min(max(repeats // 8, _FEWEST_ABREAST), _MOST_ABREAST, room)
+        jobs = [
+            partial(engine.run, range(first + part.start, first + part.stop), len(part))
+            for first in range(0, cases, repeats)
+            for part in batches(repeats, abreast)
+        ]
+    return stepper.work_of(jobs)
+
+
+class _Leap:
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.stepper, self.allotment = plan, Stepper(plan), Allotment(plan)
+        model = plan.model
+        self.may_jump = plan.skipping and not (
+            model.interaction or model.arrivals or model.outcomes or "flows" in plan.record
+        )
+
+    def run(self, cases: range, abreast: int, signal: Array) -> Tally:
+        plan = self.plan
+        tally = blank_tally(plan, cases, np.int64)
+        leaders = cases if abreast == 1 else cases[:1]
+        for compartments, runs in self.stepper.grouping.classes(leaders):
+            every: Array = runs[:, None] + np.outer(np.arange(abreast), np.array([1, 0]))
+            people = self.allotment.draw(compartments, every[..., 0].ravel())
+            start = by_line(compartments, people).reshape(len(runs), abreast, -1)
+            keys = self.allotment.keys[every[..., 0]]
+            if (occupancy := self._jump(compartments, runs, keys, start, signal)) is not None:
+                tally.put(every, occupancy, 0, 0)
+                continue
+            done = self.stepper.step(compartments, start.swapaxes(1, 2), runs, keys, signal)
+            initial = initial_amounts(plan, compartments, people, every.reshape(-1, 2))
+            totals = done.totals + initial.reshape(done.totals.shape)
+            tally.put(every, done.occupancy, done.flows, totals)
+        return tally
+
+    def _jump(
+        self, compartments: Compartments, runs: Array, keys: Array, start: Array, signal: Array
+    ) -> Array | None:
+        if not self.may_jump or compartments.dimensions.any():
+            return None
+        if (pairs := reachable(net := network(compartments, 1))) is None:
+            return None
+        bench, values = self.stepper.bench(compartments, signal), self.plan.constants(runs)
+        return jump(self.stepper.chain, net, pairs, bench, self.plan.outputs, values, keys, start)
