@@ -41,14 +41,16 @@ def findings() -> Iterator[Finding]:
     yield Finding("The same on `des` with everyone's age different", *times, None)
 
     # Visiting every day costs the same for each person, so a fiftieth of them is timed.
-    setup = settle(definition_of(stroke), Options(engine="micro", size=MILLION // 50, seed=1))
-    daily = partial(execute, replace(setup, plan=replace(setup.plan, skipping=False)), 1)
+    setup = settle(
+        definition_of(stroke), Options(engine="micro", size=MILLION // 50, seed=1, workers=1)
+    )
+    daily = partial(execute, replace(setup, plan=replace(setup.plan, skipping=False)))
     skipping, visiting = race(million(stroke, "micro"), daily, rounds=1)
     title = "Stroke, 3,650 days on `micro`, against visiting every day"
     yield Finding(title, skipping, 50 * visiting, 50, at_least=True)
 
     for name, model, engine in (("Sick-Sicker", sick, "micro"), ("Illness-death", illness, "des")):
-        times = race(million(model, engine, workers=2), million(model, engine))
+        times = race(million(model, engine, workers=2), million(model, engine), rounds=15)
         yield Finding(f"{name} on two workers, against one", *times, 1.7, at_least=True)
 
     script = (

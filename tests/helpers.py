@@ -1,5 +1,8 @@
 """Small models and statistical assertions that the tests share."""
 
+from dataclasses import replace
+from importlib import import_module
+
 import numpy as np
 
 import multistate as ms
@@ -48,3 +51,16 @@ def assert_share(result, state, expected, *, exact=1e-6):
 
 def mean_outcome(result, name):
     return float(result.outcomes.sel(outcome=name).isel(strategy=0).mean())
+
+
+def spoil(monkeypatch, engine, factor=1.03):
+    """Make one engine run with its first parameter off."""
+    module = import_module(f"multistate.engines.{engine}")
+    prepare = module.prepare
+
+    def spoilt(plan):
+        values = plan.values.copy()
+        values[..., 0] *= factor
+        return prepare(replace(plan, values=values))
+
+    monkeypatch.setattr(module, "prepare", spoilt)

@@ -11,7 +11,7 @@ import pytest
 import multistate as ms
 from multistate.cli import main
 from multistate.runner import threads
-from tests.helpers import leaving
+from tests.helpers import leaving, spoil
 
 
 @pytest.fixture
@@ -138,3 +138,19 @@ def test_a_long_run_shows_progress_at_a_terminal(monkeypatch, capsys):
     ms.run(leaving(rate=1), seed=1)
     out, err = capsys.readouterr()
     assert (out, "%" in err) == ("", True)
+
+
+def test_compare_exits_with_1_on_disagreement(command, monkeypatch, tmp_path):
+    line = "compare illness_death --engine gillespie --seed 1"
+    code, out, _ = command(f"{line} --out found")
+    assert (code, "The engines agree" in out) == (0, True)
+    assert (tmp_path / "found" / "differences.png").stat().st_size > 5_000
+    spoil(monkeypatch, "gillespie")
+    code, out, _ = command(f"{line} --json")
+    assert (code, json.loads(out)["agree"]) == (1, False)
+
+
+def test_coverage_prints_what_the_function_gives(command):
+    _, out, _ = command("coverage illness_death --sizes 50,5e2 --times 5,50 --seed 3 --json")
+    table = ms.coverage(ms.example("illness_death"), sizes=[50, 500], times=[5, 50], seed=3)
+    assert json.loads(out)["coverage"] == table.to_dict("records")

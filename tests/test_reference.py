@@ -79,8 +79,8 @@ def test_every_engine_agrees_closely_with_its_expectation(engine):
 def test_skipping_has_the_law_of_visiting_every_step():
     options = Options(engine="micro", step="1 week", size=400_000, seed=4)
     setup = settle(definition_of(rich_model()), options)
-    skipped = execute(setup, None)
-    visited = execute(replace(setup, plan=replace(setup.plan, skipping=False)), None)
+    skipped = execute(setup)
+    visited = execute(replace(setup, plan=replace(setup.plan, skipping=False)))
     assert not np.array_equal(skipped.flows, visited.flows)
     assert (abs(skipped.flows - visited.flows) <= 4 * np.sqrt(skipped.flows + visited.flows)).all()
     assert skipped.totals == pytest.approx(visited.totals, rel=0.008)

@@ -14,14 +14,14 @@ _COARSER_RUNS = 4
 _ROUGH_MESH = 32
 
 
-def allowance(run: Trial, reference: Trial, workers: int | None, notes: list[str]) -> Array:
+def allowance(run: Trial, reference: Trial, notes: list[str]) -> Array:
     """A standard deviation for each quantity. What goes into it is added to `notes`."""
     expected, totals, plan = reference.estimates.mean, reference.totals, reference.setup.plan
     errors = [ROUNDING * np.abs(expected), reference.estimates.se]
     if totals.rougher:  # The last refinement moved the answer by more than is left to move.
         errors.append((estimates(plan, totals.rougher).mean - expected) / 2)
     if run.setup.engine.level == "people" and (totals.groups or totals.bins):
-        errors.append(_grouping_error(reference, workers))
+        errors.append(_grouping_error(reference))
         notes.append(
             "People engines are allowed the error of grouping people into compartments, which is "
             "estimated from coarser groupings."
@@ -35,7 +35,7 @@ def allowance(run: Trial, reference: Trial, workers: int | None, notes: list[str
     return np.sqrt(np.nansum(np.square(errors), axis=0))
 
 
-def _grouping_error(run: Trial, workers: int | None) -> Array:
+def _grouping_error(run: Trial) -> Array:
     """Half of how far the answer moves with an eighth of the representatives and half the bins.
 
     If the error fell only as fast as that of a random sample, a third would be left.
@@ -43,7 +43,7 @@ def _grouping_error(run: Trial, workers: int | None) -> Array:
 
     def answer(**changes: Any) -> Array:
         plan = replace(run.setup.plan, **changes)
-        return trial(replace(run.setup, plan=plan), workers).estimates.mean
+        return trial(replace(run.setup, plan=plan)).estimates.mean
 
     groups, bins, fine = run.totals.groups, run.totals.bins, run.estimates.mean
     bins = bins and max(bins // 2, 1)

@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from multistate._arrays import Array
-from multistate.analysis.allowance import ROUNDING, allowance
+from multistate.analysis.allowance import allowance
 from multistate.analysis.comparison import FALSE_ALARM, Comparison
-from multistate.analysis.estimates import Estimates, Trial, trial
+from multistate.analysis.estimates import Trial, trial
 from multistate.engines.catalogue import ENGINES, Engine
-from multistate.errors import ModelError, unknown
+from multistate.errors import ModelError, listing, unknown
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.runner.precision import critical_value
@@ -58,6 +57,7 @@ def compare(
         strategies=strategies,
         groups=groups,
         bins=bins,
+        workers=workers,
     )
     options = _settled(definition, options, replicates, notes)
     runs: dict[str, Trial] = {}
@@ -67,7 +67,7 @@ def compare(
         own = options if column[0].stepped else replace(options, step=None)
         for engine in column:
             try:
-                run = trial(settle(definition, replace(own, engine=engine.name)), workers)
+                run = trial(settle(definition, replace(own, engine=engine.name)))
             except ModelError as error:
                 refusals[engine.name] = error
                 continue
@@ -75,7 +75,7 @@ def compare(
             if engine.level == "expectation":  # Counts then share its groups, and their error.
                 own = replace(own, groups=run.totals.groups or groups)
         if done := [runs[engine.name] for engine in column if engine.name in runs]:
-            tables += _measured(done, workers, notes)
+            tables += _measured(done, notes)
     if refusals and len(runs) == len({run.setup.engine.stepped for run in runs.values()}):
         raise next(iter(refusals.values())).adding("So no two engines of a column can be compared.")
     table = pd.concat(tables, ignore_index=True)
@@ -154,7 +154,7 @@ def _settled(
     )
 
 
-def _measured(column: list[Trial], workers: int | None, notes: list[str]) -> list[pd.DataFrame]:
+def _measured(column: list[Trial], notes: list[str]) -> list[pd.DataFrame]:
     """Each engine's rows, measured against the first engine of the column that ran."""
     reference, tables = column[0], []
     expected = reference.estimates.mean
@@ -165,19 +165,17 @@ def _measured(column: list[Trial], workers: int | None, notes: list[str]) -> lis
         )
         table.insert(0, "engine", run.setup.engine.name)
         if run is not reference:
-            error, allowed = found.se_given(expected), allowance(run, reference, workers, notes)
+            error, allowed = found.se_given(expected), allowance(run, reference, notes)
             distance = (found.mean - expected) / np.maximum(np.hypot(error, allowed), 1e-300)
-            distance[_is_unseen(found, expected)] = np.nan
+            if rare := found.rare_moves(expected):
+                distance[found.labels["kind"] == "outcome"] = np.nan
+                notes.append(
+                    f"Outcomes are not judged, since moves by {listing(rare)} are too rare for "
+                    "standard errors to allow for them. Raise the size."
+                )
             table = table.assign(se=error, allowance=allowed, distance=distance)
         tables.append(table)
     return tables
-
-
-def _is_unseen(found: Estimates, expected: Array) -> Array:
-    """Outcomes with no variance to judge by, since some move is too rare to have happened."""
-    kind = found.labels["kind"].to_numpy()
-    is_missed = (kind == "flow") & (found.mean == 0) & (expected > 0)
-    return (kind == "outcome") & (found.se <= ROUNDING * np.abs(found.mean)) & is_missed.any()
 
 
 def _overview(

@@ -65,6 +65,7 @@ def coverage(
         parameters=parameters,
         strategies=strategy or next(iter(bare.strategies)),
         record=(),
+        workers=workers,
     )
     tables, empty, notes = [], [], []
     for size in dict.fromkeys(sizes):
@@ -74,7 +75,7 @@ def coverage(
         options = replace(options, seed=setup.plan.seed)
         exact = _expectation(setup, replace(options, size=size))
         (cases, among), (true_cases, true_among) = (
-            _shares(run, name, workers, notes) for run in (setup, exact)
+            _shares(run, name, notes) for run in (setup, exact)
         )
         truth = true_cases[0] / np.where(true_among[0] > 0, true_among[0], np.nan)
         moments = [float(time) for time in setup.plan.times]
@@ -128,9 +129,9 @@ def _expectation(setup: Setup, options: Options) -> Setup:
     return settle(model, replace(options, engine="ode", times=times, until=until))
 
 
-def _shares(setup: Setup, name: str, workers: int | None, notes: list[str]) -> tuple[Array, Array]:
+def _shares(setup: Setup, name: str, notes: list[str]) -> tuple[Array, Array]:
     """The people counted, and those they are among, by (replicate, time)."""
-    totals, model = execute(setup, workers), setup.plan.model
+    totals, model = execute(setup), setup.plan.model
     notes += [*setup.notes, *totals.notes]
     cases, among = measures_of(model, totals.occupancy[:, 0])
     index = list(model.measures).index(name)

@@ -52,8 +52,13 @@ class Estimates:
             (kind == "flow") | (expected > 1), expected, np.minimum(expected, 1 - expected)
         )
         counted = _ratio(np.sqrt(np.minimum(np.abs(rarer) * people, _RARE)), people)
-        scaled = self.se * np.sqrt(np.fmax(_ratio(expected, self.mean), 1))
-        return np.where(kind == "outcome", scaled, np.maximum(self.se, counted))
+        return np.where(kind == "outcome", self.se, np.maximum(self.se, counted))
+
+    def rare_moves(self, expected: Array) -> list[str]:
+        """The transitions that can happen, but are expected only a few times in all."""
+        flows = self.labels.assign(count=expected * self.below.sum(axis=0))
+        counts = flows[flows["kind"] == "flow"].groupby(["quantity", "strategy"])["count"].max()
+        return list(counts[counts.between(1e-9, _RARE / 2)].index.unique("quantity"))
 
 
 @dataclass(frozen=True)
@@ -65,9 +70,9 @@ class Trial:
     estimates: Estimates
 
 
-def trial(setup: Setup, workers: int | None) -> Trial:
+def trial(setup: Setup) -> Trial:
     """Make a run, and take its estimates."""
-    totals = execute(setup, workers)
+    totals = execute(setup)
     return Trial(setup, totals, estimates(setup.plan, totals))
 
 

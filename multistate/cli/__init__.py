@@ -1,5 +1,7 @@
 """The `multistate` command. Each command imports what it needs only when it runs."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -43,6 +45,9 @@ def main() -> None:
     """Run the command line. A user's mistake exits with 2 and no traceback."""
     # Whatever multistate warns of is also among the notes, which are printed.
     warnings.filterwarnings("ignore", module="multistate", category=UserWarning)
+    # The libraries make a million lasting objects, which are not worth searching for garbage.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="multistate")
     except ModelError as error:

@@ -35,7 +35,7 @@ CHANNEL = np.dtype(
     # A candidate under `sure` is an event. `low` and `high` are for one person, `drift` is the
     # part of their gap that is due to time, and they hold `until` a window of `width` closes.
     [(name, "f8") for name in ("sure", "low", "high", "drift", "until", "width")]
-    + [(name, "i8") for name in ("way", "source", "target")]
+    + [(name, "i8") for name in ("way", "source", "target", "fired")]
     # Whether a move only changes two counts; whether its time in `dues` is that of an event.
     + [("is_plain", "?"), ("is_scheduled", "?")],
     align=True,

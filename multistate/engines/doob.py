@@ -11,24 +11,19 @@ that began during the run is a compartment of one, so clocks need no bins and ar
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from multistate._arrays import Array
 from multistate.compiler.compartments import FIXED
 from multistate.engines.accrual import Purse, add_lump, add_stay, fill_worth
-from multistate.engines.channels import Arena, frame_at, rebox, refit, refuse, renew, tighten
+from multistate.engines.candidates import DUE, PAUSE, plain_events
+from multistate.engines.channels import Arena, frame_at, rebox, refit, refuse, renew
 from multistate.engines.contract import PROGRESS, STOP, Stopped
-from multistate.engines.faults import CASE, ENDLESS, IN_STATE, ON_MOVE, OVER_BOUND
-from multistate.engines.jit import Record, call, copy, helper, inline, kernel
+from multistate.engines.faults import CASE, ENDLESS, ON_MOVE
+from multistate.engines.jit import copy, helper, inline, kernel
 from multistate.engines.network import Bench, Network, load_parameters
-from multistate.engines.randomness import bits_at, exponential, uniform
+from multistate.engines.randomness import bits_at, uniform
 from multistate.engines.roster import first_above
 from multistate.engines.rules import NO_AMOUNTS
-from multistate.engines.trees import earliest, pick
-
-# Why the inner loop ended, where it was not for an event.
-_DUE, _PAUSE = -1, -2
-_BETWEEN_PAUSES = 2**18 - 1
+from multistate.engines.trees import earliest
 
 
 class Full(Exception):
@@ -74,11 +69,11 @@ def simulate(arena: Arena, layout: Layout, bench: Bench, trials: Trials) -> None
                 raise Stopped
             while status.is_stale:
                 rebox(arena, status.used if layout.singles_read_counts else layout.first_single)
-            index = _plain_events(arena, trials.outputs, moves)
-            if index == _PAUSE:
+            index = plain_events(arena, trials.outputs, moves)
+            if index == PAUSE:
                 bench.signal[PROGRESS] = (run + status.now / status.end) / len(trials.keys)
                 continue
-            if index == _DUE:
+            if index == DUE:
                 if arena.dues[1] >= status.end:
                     break
                 index, status.now = earliest(arena.dues), arena.dues[1]
@@ -118,74 +113,6 @@ def _begin(arena: Arena, layout: Layout, key: int, start: Array) -> None:
         for channel in arena.channels[home.first : home.last]:
             channel.until, channel.width = -math.inf, math.inf
         refit(arena, number)
-
-
-@inline
-def _plain_events(arena: Arena, outputs: Array, moves: Array) -> int:
-    """Make events for as long as they only change counts, and stay within every box.
-
-    Gives the channel of the first event that needs more, or the reason for stopping.
-    """
-    status, counts, boxes = arena.status[0], arena.shared, arena.reactions.boxes
-    total, horizon = arena.weights[1], min(arena.dues[1], status.finish)
-    key, now, counter, output = status.key, status.now, status.candidates, status.output
-    mean_wait = 1 / total
-    while True:
-        counter += 2
-        now += exponential(bits_at(key, counter)) * mean_wait
-        if not now < horizon:
-            index = _DUE
-            break
-        index, height = pick(arena.weights, uniform(bits_at(key, counter + 1)) * total)
-        channel = arena.channels[np.uint64(index)]
-        if height < channel.sure or _is_event(arena, channel, now, height):
-            source = arena.compartments[np.uint64(channel.source)]
-            target = arena.compartments[np.uint64(channel.target)]
-            old, new = np.uint64(source.state), np.uint64(target.state)
-            if not (
-                channel.is_plain
-                & (source.people > source.least)
-                & (target.people < target.most)
-                & (counts[old] > counts[np.uint64(boxes + 2 * source.state)])
-                & (counts[new] < counts[np.uint64(boxes + 2 * target.state + 1)])
-            ):
-                break
-            while outputs[np.uint64(output)] < now:
-                output += 1
-            moves[np.uint64(output), np.uint64(channel.way)] += 1
-            source.people -= 1
-            target.people += 1
-            counts[old] -= 1
-            counts[new] += 1
-        elif status.is_stale:
-            index = _PAUSE
-            break
-        if counter & _BETWEEN_PAUSES == 0:
-            index = _PAUSE
-            break
-    status.now, status.candidates, status.output = now, counter, output
-    return index
-
-
-@inline
-def _is_event(arena: Arena, channel: Record, now: float, height: float) -> bool:
-    """Decide a candidate that lies between its channel's bounds."""
-    people, status = arena.compartments[np.uint64(channel.source)].people, arena.status[0]
-    if height < people * channel.low:
-        return True
-    if not height < people * channel.high:
-        return False
-    frame = frame_at(arena, channel.source)
-    hazard = call(arena.rules.exits[channel.way].hazard, frame, now, 0.0)
-    if not hazard <= channel.high:
-        refuse(arena, frame, channel, IN_STATE if math.isnan(hazard) else OVER_BOUND, now)
-    if height < people * hazard:
-        return True
-    if arena.reactions.is_crowded[channel.way] and not status.is_tight:
-        status.patience -= 1
-        if status.patience < 0:
-            tighten(status)
-    return False
 
 
 @inline

@@ -34,9 +34,9 @@ def pick(tree: Array, height: float) -> tuple[int, float]:
     node, half = _ONE, np.uint64(len(tree) // 2)
     while node < half:
         node += node
-        is_above = height >= tree[node]
-        height -= tree[node] * is_above
-        node += np.uint64(is_above)
+        is_above = np.uint64(height >= tree[node])
+        height -= tree[node * is_above]  # Element 0 is 0. A choice of floats would be a branch.
+        node += is_above
     return np.int64(node - half).item(), height
 
 

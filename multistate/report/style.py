@@ -50,7 +50,7 @@ def literal(text: object) -> str:
 
 def legend(panel: Axes, handles: Sequence[Any], names: Iterable[object]) -> None:
     """A legend that shows names as they are, even those that start with an underscore."""
-    shown = panel.legend(handles, ["name"] * len(handles), frameon=False, fontsize="small")
+    shown = panel.legend(handles, ["name"] * len(handles), edgecolor="none", fontsize="small")
     for label, name in zip(shown.get_texts(), names, strict=True):
         label.set_text(literal(name))
 

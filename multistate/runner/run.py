@@ -17,8 +17,8 @@ from multistate.model.model import Model, definition_of, fingerprints, self_cont
 from multistate.runner.precision import precision
 from multistate.runner.records import events_table, people_table
 from multistate.runner.result import Result
-from multistate.runner.settings import Length, Options, Setup, settle, whole
-from multistate.runner.threads import available_workers, in_order
+from multistate.runner.settings import Length, Options, Setup, settle
+from multistate.runner.threads import in_order
 from multistate.runner.totals import Totals
 
 _WORTH_NOTING = 1e-7
@@ -77,14 +77,14 @@ def run(
         population_seed=population_seed,
         groups=groups,
         bins=bins,
+        workers=workers,
     )
     setup = settle(definition_of(model), options)
-    return assemble(model, setup, execute(setup, workers))
+    return assemble(model, setup, execute(setup))
 
 
-def execute(setup: Setup, workers: int | None) -> Totals:
+def execute(setup: Setup) -> Totals:
     """Do the work of a run."""
-    workers = available_workers() if workers is None else whole(workers, "workers", 1, 4_096)
     from numba.core import event
 
     started = time.perf_counter()
@@ -94,7 +94,7 @@ def execute(setup: Setup, workers: int | None) -> Totals:
     totals.notes += work.notes
     totals.groups, totals.bins = work.groups, work.bins
     with event.install_listener("numba:compiler_lock", compiler):
-        for tally in in_order(work.jobs, workers, setup.engine.name):
+        for tally in in_order(work.jobs, setup.workers, setup.engine.name):
             totals.add(tally)
     totals.compiling = prepared - started + (compiler.duration if compiler.done else 0)
     totals.running = time.perf_counter() - started - totals.compiling

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
 from numbers import Real
-from typing import Any, get_args
+from typing import Any, TypedDict, get_args
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from multistate.model.rehearsal import rehearse
 from multistate.model.spec import Counting
 from multistate.model.values import checked_changes, chosen_strategies, hidden_changes, resolve
 from multistate.runner.caveats import caveats
+from multistate.runner.threads import available_workers
 
 MOST_PEOPLE = 2_000_000_000
 MOST_COUNTED = 10**15
@@ -51,6 +52,31 @@ class Options:
     population_seed: int | None = None
     groups: int | None = None
     bins: int | None = None
+    workers: int | None = None
+
+
+class RunOptions(TypedDict, total=False):
+    """The options of `run` that analyses pass on."""
+
+    engine: str | None
+    size: int | None
+    seed: int | None
+    until: Length | None
+    step: Length | None
+    counting: str | None
+    parameters: Mapping[str, float] | None
+    strategies: str | Sequence[str] | None
+    population_seed: int | None
+    groups: int | None
+    bins: int | None
+    workers: int | None
+
+
+def passed_on(options: RunOptions, **own: Any) -> Options:
+    """Options from an analysis's keyword arguments, and those that it sets itself."""
+    for name in set(options).difference(RunOptions.__annotations__):
+        raise TypeError(unknown("option", name, RunOptions.__annotations__))
+    return Options(**{**options, **own})
 
 
 @dataclass(frozen=True)
@@ -61,6 +87,7 @@ class Setup:
     engine: Engine
     changes: dict[str, float]
     notes: list[str]
+    workers: int
 
 
 def whole(value: Any, key: str, least: int, most: float = math.inf) -> int:
@@ -112,7 +139,8 @@ def settle(model: Definition, options: Options, draws: Mapping[str, Array] | Non
         groups=_optional(options.groups, "groups", 1, 1_000_000),
         bins=_optional(options.bins, "bins", 1, MOST_STEPS),
     )
-    return Setup(plan, engine, changes, notes + caveats(plan))
+    workers = _optional(options.workers, "workers", 1, 4_096) or available_workers()
+    return Setup(plan, engine, changes, notes + caveats(plan), workers)
 
 
 def _optional(value: Any, key: str, least: int, most: float = math.inf) -> int | None:
@@ -187,7 +215,9 @@ def _timing(
         raise ModelError(
             f"The run would have over {MOST_TIMES:,} output times. Give fewer.", key="times"
         )
-    return until, (*(spacing * index for index in range(math.ceil(until / spacing))), until), grid
+    top, bottom = spacing.as_integer_ratio()
+    regular = (Fraction(top * index, bottom) for index in range(math.ceil(until / spacing)))
+    return until, (*regular, until), grid
 
 
 def _times(model: Definition, written: Iterable[Length] | None) -> list[Fraction]:
