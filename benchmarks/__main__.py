@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SUITES = ("people", "counts")
+SUITES = ("people", "counts", "economics")
 
 
 def main(names: list[str]) -> int:

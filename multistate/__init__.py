@@ -9,6 +9,10 @@ from multistate.errors import ModelError
 if TYPE_CHECKING:
     from multistate.analysis.compare import compare
     from multistate.analysis.coverage import coverage
+    from multistate.analysis.economics.breakdown import breakdown
+    from multistate.analysis.economics.cea import cea
+    from multistate.analysis.economics.psa import psa
+    from multistate.analysis.economics.sensitivity import sensitivity
     from multistate.analysis.prevalence import PrevalenceEquation
     from multistate.model.model import Model, example, load
     from multistate.runner.result import Result, load_result
@@ -20,18 +24,26 @@ __all__ = [
     "PrevalenceEquation",
     "Result",
     "__version__",
+    "breakdown",
+    "cea",
     "compare",
     "coverage",
     "example",
     "load",
     "load_result",
+    "psa",
     "run",
+    "sensitivity",
 ]
 
 # Names are imported on first use, so that the command's help needs no heavy library.
 _HOMES = {
     "analysis.compare": ("compare",),
     "analysis.coverage": ("coverage",),
+    "analysis.economics.breakdown": ("breakdown",),
+    "analysis.economics.cea": ("cea",),
+    "analysis.economics.psa": ("psa",),
+    "analysis.economics.sensitivity": ("sensitivity",),
     "analysis.prevalence": ("PrevalenceEquation",),
     "model.model": ("Model", "example", "load"),
     "runner.result": ("Result", "load_result"),

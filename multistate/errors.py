@@ -13,6 +13,8 @@ class ModelError(ValueError):
     `file`, `line` and `key` are None where they do not apply.
     """
 
+    sample: int | None = None  # which of several sets of parameter values it arose with
+
     def __init__(
         self,
         message: str,

@@ -9,22 +9,8 @@ import pandas as pd
 import pytest
 
 import multistate as ms
-from multistate.cli import main
 from multistate.runner import threads
 from tests.helpers import leaving, spoil
-
-
-@pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line):
-        monkeypatch.setattr(sys, "argv", ["multistate", *line.split()])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_run_prints_the_outcomes(command):

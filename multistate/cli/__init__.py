@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from multistate._version import __version__
-from multistate.cli import check, compare, coverage, new, run
+from multistate.cli import cea, check, compare, coverage, new, run
 from multistate.cli.printing import printable
 from multistate.errors import ModelError
 
@@ -22,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run.run, check.check, compare.compare, coverage.coverage, new.new):
+for command in (run.run, check.check, compare.compare, coverage.coverage, cea.cea, new.new):
     app.command()(command)
 
 

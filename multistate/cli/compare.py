@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from multistate.cli import options as opt
-from multistate.cli.printing import figure, say, show_json, show_notes, show_paragraph, show_table
+from multistate.cli.printing import say, show_json, show_notes, show_paragraph, show_table
+from multistate.files.figures import figure
 
 if TYPE_CHECKING:
     from multistate.analysis.comparison import Comparison

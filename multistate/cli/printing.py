@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from multistate.files.figures import figure
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -23,16 +25,11 @@ def say(text: str = "") -> None:
     print(printable(text))
 
 
-def figure(value: float, digits: int = 6) -> str:
-    """A number to about this many digits, with thousands marked."""
-    if math.isnan(value):
-        return "-"
-    if value == 0 or not 1e-4 <= abs(value) < 1e15:
-        return f"{value:.3g}"
-    decimals = (
-        0 if value == round(value) else max(0, digits - 1 - math.floor(math.log10(abs(value))))
-    )
-    return f"{value:,.{decimals}f}"
+def heading(name: str, settings: dict[str, Any]) -> str:
+    """What was run, in a line."""
+    repeats = f", {settings['replicates']:,} replicates" * (settings["replicates"] > 1)
+    people = f"{settings['size']:,} people{repeats}"
+    return f"{name} on {settings['engine']}: {people}, seed {settings['seed']}"
 
 
 def show_table(title: str, table: "pd.DataFrame", *, index: bool = True) -> None:

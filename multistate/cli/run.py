@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from multistate.cli import options as opt
-from multistate.cli.printing import say, show_json, show_notes, show_table
+from multistate.cli.printing import heading, say, show_json, show_notes, show_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,9 +65,9 @@ def run(
         _write(result, out)
     if as_json:
         means = {name: _long(getattr(result, name).mean("replicate")) for name in _TABLES[1:4]}
-        heading = {"model": loaded.name, "settings": result.provenance["settings"]}
+        about = {"model": loaded.name, "settings": result.provenance["settings"]}
         show_json(
-            {**heading, "summary": result.summary().reset_index(), **means, "notes": result.notes}
+            {**about, "summary": result.summary().reset_index(), **means, "notes": result.notes}
         )
     else:
         _show(loaded.name, result, every_time=times is not None)
@@ -75,8 +75,7 @@ def run(
 
 def _show(name: str, result: "Result", *, every_time: bool) -> None:
     settings = result.provenance["settings"]
-    repeats = f", {settings['replicates']:,} replicates" * (settings["replicates"] > 1)
-    say(f"{name} on {settings['engine']}: {settings['size']:,} people{repeats}, seed {result.seed}")
+    say(heading(name, settings))
     count = len(settings["times"])
     stride = (
         1

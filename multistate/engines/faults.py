@@ -25,12 +25,6 @@ class Invalid(Exception):
     """Raised in a kernel, which leaves the details in its frame's report."""
 
 
-class SampleError(ModelError):
-    """A fault that arose with one sample of the parameters, which it names."""
-
-    sample: int
-
-
 def blank_report(width: int, states: int) -> Array:
     """A report with room for a row and the counts."""
     return np.zeros(_ROW + width + states)
@@ -55,7 +49,7 @@ def describe(kind: int, row: Array, states: int) -> Array:
 
 def explain(
     plan: Plan, report: Array, drawn: dict[Node, Any] | None = None, *, grouped: bool = False
-) -> SampleError:
+) -> ModelError:
     """The error for a report. `drawn` holds the columns and uniform numbers last used."""
     case, strategy = int(report[CASE]), int(report[STRATEGY])
     fixed = as_inputs(plan.model, plan.values[plan.samples[case], strategy])
@@ -66,14 +60,11 @@ def explain(
     return in_case(plan, fault, case, strategy)
 
 
-def in_case(plan: Plan, error: ModelError, case: int, strategy: int) -> SampleError:
+def in_case(plan: Plan, error: ModelError, case: int, strategy: int) -> ModelError:
     """`error`, with the strategy and the sample in which it arose."""
     fault = in_strategy(error, plan.model, plan.strategies[strategy])
-    placed = SampleError(
-        fault.message, file=fault.file, line=fault.line, key=fault.key, excerpt=fault.excerpt
-    )
-    placed.sample = int(plan.samples[case])
-    return placed
+    fault.sample = int(plan.samples[case])
+    return fault
 
 
 def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) -> ModelError:

@@ -1,5 +1,8 @@
 """Writes tables for spreadsheets, in which users' text must stay text."""
 
+import math
+from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +10,7 @@ import pandas as pd
 
 from multistate.files.atomic import replacing
 
+_SHEET_ROWS = 1_000_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -18,6 +22,33 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
             table.isetitem(position, table.iloc[:, position].map(_inert))
     with replacing(path) as scratch:
         table.to_csv(scratch, index=False)
+
+
+def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
+    """Write each table's columns to a worksheet. No cell is ever a formula."""
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    def cell(sheet: Any, value: Any) -> Any:
+        if pd.isna(value):
+            return None
+        if not isinstance(value, str) and math.isfinite(value):
+            return value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
+        text.data_type, text.quotePrefix = "s", True
+        return text
+
+    with replacing(path) as scratch:
+        book = Workbook(write_only=True)
+        for name, table in tables.items():
+            for first in range(0, max(len(table), 1), _SHEET_ROWS):
+                sheet = book.create_sheet(name)
+                sheet.freeze_panes = "A2"
+                rows = table[first : first + _SHEET_ROWS].itertuples(index=False, name=None)
+                for row in chain([table.columns], rows):
+                    sheet.append([cell(sheet, value) for value in row])
+        book.save(scratch)
 
 
 def _inert(cell: Any) -> Any:

@@ -10,6 +10,7 @@ from multistate.model.definition import Definition, Expression, Measure, Outcome
 from multistate.model.formulas import declare_formulas
 from multistate.model.parse import Parser
 from multistate.model.population import PopulationReader
+from multistate.model.priors import read_priors
 from multistate.model.reading import (
     NOT_CONSTANT,
     expression,
@@ -64,6 +65,7 @@ def build(
         states=scope.states,
         cycle=scope.cycle,
         parameters={name: parameter.value for name, parameter in spec.parameters.items()},
+        priors=read_priors(spec, root, scope),
         clocks={
             name: frozenset(state_indices(states, root / "clocks" / name, scope.states))
             for name, states in spec.clocks.items()

@@ -10,7 +10,7 @@ import numpy as np
 
 from multistate.errors import unknown
 from multistate.model import nodes
-from multistate.model.distributions import CONTINUOUS, WAITS, Distribution, cuts, pick
+from multistate.model.distributions import CONTINUOUS, OTHER_FORMS, WAITS, Distribution, cuts, pick
 from multistate.model.nodes import NAN, Node, Numbers, apply, where
 from multistate.model.scope import Value
 
@@ -138,15 +138,16 @@ def distribution(
 ) -> tuple[Distribution, dict[str, Node]]:
     """A continuous distribution, and those of the `optional` arguments that are given."""
     required = CONTINUOUS[name].arguments
-    by_scale = name == "gamma" and any(keyword.arg == "scale" for keyword in part.keywords)
-    written = ("shape", "scale") if by_scale else required
-    bound = bind(parser, part, written, optional, positional=None if name in _POSITIONAL else 0)
+    named = {keyword.arg for keyword in part.keywords}
+    others = (form for form in OTHER_FORMS.get(name, ()) if named & ({*form[0]} - {*required}))
+    written, convert = next(others, (required, lambda *arguments: arguments))
+    by_position = name in _POSITIONAL and written == required
+    bound = bind(parser, part, written, optional, positional=None if by_position else 0)
     values = {key: parser.number(argument) for key, argument in bound.items()}
-    if by_scale:
-        values["rate"] = 1 / values.pop("scale")
-    found = Distribution(name, tuple(values.pop(key) for key in required))
+    found = Distribution(name, convert(*(values.pop(key) for key in written)))
     for holds, words in found.requirements():
         if holds is nodes.ZERO:
+            words = f"a mean and se that give {words}" if "se" in written else words
             raise parser.error(f"{name} needs {words}.", part)
     return found, values
 

@@ -126,6 +126,7 @@ class Definition:
     states: tuple[str, ...]
     cycle: Fraction | None
     parameters: Mapping[str, float]
+    priors: Mapping[str, Expression]
     clocks: Mapping[str, frozenset[int]]
     tables: Mapping[str, Table]
     functions: Mapping[str, Callable[..., float]]

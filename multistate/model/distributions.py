@@ -8,6 +8,7 @@ keeps its precision far into the upper tail. Argument names and meanings are fle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -150,6 +151,28 @@ CONTINUOUS = WAITS | {
         lambda x, a, b: -_log(apply("betainc", b, a, 1 - lesser(x, 1))),
         lambda hazard, a, b: apply("betaincinv", a, b, _failed(hazard)),
     ),
+}
+
+
+def _beta_by_moments(mean: Node, se: Node) -> tuple[Node, ...]:
+    total = mean * (1 - mean) / (se * se) - 1
+    return mean * total, (1 - mean) * total
+
+
+def _lognormal_by_moments(mean: Node, se: Node) -> tuple[Node, ...]:
+    variance = apply("log1p", se * se / (mean * mean))
+    return _log(mean) - variance / 2, apply("sqrt", variance)
+
+
+# Other arguments that a family may be written with, and how they give its own.
+OTHER_FORMS: dict[str, list[tuple[tuple[str, ...], Any]]] = {
+    "beta": [(("mean", "se"), _beta_by_moments)],
+    "gamma": [
+        (("shape", "scale"), lambda shape, scale: (shape, 1 / scale)),
+        (("mean", "se"), lambda mean, se: (mean * mean / (se * se), mean / (se * se))),
+    ],
+    "lognormal": [(("mean", "se"), _lognormal_by_moments)],
+    "normal": [(("mean", "se"), lambda mean, se: (mean, se))],
 }
 
 _NOT_NEGATIVE = {"exponential": "rate", "fixed": "value", "normal": "sd"}

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from multistate.model.rehearsal import rehearse
 from multistate.model.source import Place, Source, excerpt
 from multistate.model.spec import FORMAT, validate
 from multistate.model.values import default_values
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOST_BYTES = 2_000_000
 _MOST_NESTING = 12
@@ -76,6 +79,12 @@ class Model:
     def strategies(self) -> tuple[str, ...]:
         """The names of the strategies, in order."""
         return tuple(self._definition.strategies)
+
+    def plot(self) -> "Figure":
+        """A diagram of the states and transitions."""
+        from multistate.report.diagram import plot_diagram
+
+        return plot_diagram(self._definition)
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: states {', '.join(self.states)}>"

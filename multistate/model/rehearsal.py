@@ -1,5 +1,6 @@
 """Tries a model on a small, even sample of people, to find faults before any simulating."""
 
+from bisect import bisect
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,6 +36,27 @@ def rehearse(
             raise in_strategy(error, model, strategy) from None
 
 
+def rehearse_constants(
+    model: Definition, strategies: Sequence[str], values: Array, *, off_cycle: bool
+) -> None:
+    """Raise for the first sample that has a fault in a constant. `values` is by sample first."""
+
+    def fault(samples: slice) -> ModelError | None:
+        for index, strategy in enumerate(strategies):
+            try:
+                _constants(model, as_inputs(model, values[samples, index]), off_cycle)
+            except ModelError as error:
+                return in_strategy(error, model, strategy)
+        return None
+
+    if fault(slice(None)):
+        sample = bisect(range(len(values)), False, key=lambda last: bool(fault(slice(last + 1))))
+        error = fault(slice(sample, sample + 1))
+        assert error is not None
+        error.sample = sample
+        raise error
+
+
 def foresee(model: Definition) -> list[ModelError]:
     """The faults that someone would meet by staying in a state for the whole of the default run.
 
@@ -56,12 +78,16 @@ def foresee(model: Definition) -> list[ModelError]:
     return list(faults.values())
 
 
-def _rehearse(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None:
+def _constants(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None:
     inspector = Inspector(model, fixed, off_cycle)
     inspector.shared()
     for state in range(len(model.states)):
         inspector.state(state)
         inspector.moves(state, (transition.name for transition in model.exits(state)))
+
+
+def _rehearse(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None:
+    _constants(model, fixed, off_cycle)
     for arrival in model.arrivals:
         Inspector(model, fixed | _sample(arrival.entrants, None)).entrants(arrival.entrants)
     population = model.population

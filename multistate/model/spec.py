@@ -64,6 +64,12 @@ class ParameterSpec(_Section):
     range: tuple[Number, Number] | None = None
 
 
+class JointSpec(_Section):
+    parameters: Names
+    dirichlet: list[Number] | None = None
+    covariance: list[list[Number]] | None = None
+
+
 class TableSpec(_Section):
     keys: Names
     rows: list[list[Scalar]] | None = None
@@ -131,6 +137,7 @@ class ModelSpec(_Section):
     time_unit: Unit = "year"
     cycle: Scalar | None = None
     parameters: dict[str, Annotated[ParameterSpec, BeforeValidator(_parameter)]] = {}
+    joint: dict[str, JointSpec] = {}
     formulas: dict[str, Scalar] = {}
     clocks: dict[str, Names] = {}
     tables: dict[str, TableSpec] = {}

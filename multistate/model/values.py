@@ -65,7 +65,9 @@ def resolve(
         for name, change in model.strategies[strategy].items():
             values[:, index, position[name]] = value = evaluate(change.node, inputs)
             if not np.isfinite(value).all():
-                raise change.place.error("This is not a finite number. Check what it reads.")
+                error = change.place.error("This is not a finite number. Check what it reads.")
+                error.sample = int(np.isfinite(value).argmin())
+                raise error
     return values
 
 

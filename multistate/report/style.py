@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from multistate.files.atomic import replacing
@@ -46,6 +47,14 @@ def pen(index: int) -> dict[str, Any]:
 def literal(text: object) -> str:
     """A user's text, which matplotlib would otherwise read as mathematics between dollar signs."""
     return str(text).replace("$", r"\$")
+
+
+def thousands(*axes: Axis) -> None:
+    """Mark thousands in the numbers along some axes."""
+    for axis in axes:
+        axis.set_major_formatter(
+            lambda value, _: f"{round(value, 12) + 0:,.12g}".replace("-", "\u2212")
+        )
 
 
 def legend(panel: Axes, handles: Sequence[Any], names: Iterable[object]) -> None:

@@ -26,11 +26,12 @@ class Precision:
 def precision(plan: Plan, engine: Engine, totals: Totals) -> Precision:
     """From people where they are independent, else from replicates, else unknown."""
     model, replicates, width = plan.model, len(totals.totals), totals.totals[0].size
-    if engine.level == "expectation" or width == 0:
+    is_drawn = len(plan.values) > 1
+    if (engine.level == "expectation" and not is_drawn) or width == 0:
         return Precision(np.zeros((width, width)), math.inf)
     population, moments = model.population, totals.moments
     is_fixed = plan.population_seed is not None or population.register or population.counts
-    use_replicates = model.arrivals or (is_fixed and replicates >= _ENOUGH_REPLICATES)
+    use_replicates = is_drawn or model.arrivals or (is_fixed and replicates >= _ENOUGH_REPLICATES)
     if moments is not None and not use_replicates and (people := plan.size * replicates) > 1:
         gaps = moments.mean - moments.mean.mean(axis=0)
         scatter = moments.scatter.sum(axis=0) + plan.size * np.einsum("ri,rj->ij", gaps, gaps)

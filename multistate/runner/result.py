@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from multistate._arrays import Array
 from multistate.errors import ModelError
 from multistate.runner import storage
 from multistate.runner.precision import critical_value
@@ -68,6 +69,13 @@ class Result:
         return self._table("events")
 
     @property
+    def draws(self) -> pd.DataFrame:
+        """The parameters of each replicate, in a result of `psa`."""
+        if "draws" not in self._tables:
+            raise ModelError("This run has no draws of parameters. They come from psa.")
+        return self._table("draws").rename_axis("replicate")
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """Every approximation made, and anything else that bears on the numbers."""
         return tuple(self._provenance["notes"])
@@ -124,6 +132,17 @@ class Result:
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a file written by `Result.save`."""
     return Result(*storage.read(Path(path)))
+
+
+def has_draws(result: Result) -> bool:
+    """Whether the replicates of a result are draws of the parameters."""
+    return "draws" in result._tables
+
+
+def error_of(result: Result) -> tuple[Array, float]:
+    """The covariance of the mean outcomes by (strategy, outcome) twice over, and its freedom."""
+    shape = result.outcomes.shape[::2]
+    return result._data["covariance"].values.reshape(shape * 2), result._data.attrs["freedom"]
 
 
 def _not_recorded(name: str) -> ModelError:

@@ -8,6 +8,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from multistate._arrays import Array
@@ -106,7 +107,7 @@ def execute(setup: Setup) -> Totals:
     return totals
 
 
-def assemble(model: Model, setup: Setup, totals: Totals) -> Result:
+def assemble(model: Model, setup: Setup, totals: Totals, **tables: pd.DataFrame) -> Result:
     """Label a run's numbers, and record where they came from."""
     plan, definition = setup.plan, setup.plan.model
     error = precision(plan, setup.engine, totals)
@@ -135,7 +136,6 @@ def assemble(model: Model, setup: Setup, totals: Totals) -> Result:
         | {"replicate": plan.replicates, "time": [float(moment) for moment in plan.times]},
         attrs={"freedom": float(error.freedom), "numerical_error": totals.error},
     )
-    tables = {}
     if totals.people:
         tables["people"] = people_table(plan, totals.people)
     if totals.events:

@@ -19,7 +19,7 @@ from multistate.engines.contract import Plan
 from multistate.errors import ModelError, unknown
 from multistate.model import units
 from multistate.model.definition import Definition
-from multistate.model.rehearsal import rehearse
+from multistate.model.rehearsal import rehearse, rehearse_constants
 from multistate.model.spec import Counting
 from multistate.model.values import checked_changes, chosen_strategies, hidden_changes, resolve
 from multistate.runner.caveats import caveats
@@ -122,6 +122,8 @@ def settle(model: Definition, options: Options, draws: Mapping[str, Array] | Non
             trial()
         else:
             model.kept(("rehearsed", strategies, size, off_cycle), trial)
+    else:
+        rehearse_constants(model, strategies, values, off_cycle=off_cycle)
     seed, population_seed = options.seed, options.population_seed
     plan = Plan(
         model=model,

@@ -1,0 +1,1 @@
+"""Cost-effectiveness, its uncertainty, and where the costs fall."""

@@ -1,0 +1,209 @@
+"""Which strategy is worth its cost, how sure that is, and what knowing more would be worth."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from multistate._arrays import Array
+from multistate.analysis.economics.evidence import Evidence, from_result, from_table
+from multistate.analysis.economics.frontier import SAME, fieller, frontier, tied
+from multistate.analysis.economics.regression import Smoother
+from multistate.errors import ModelError, unknown
+from multistate.runner.precision import critical_value
+from multistate.runner.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DEFAULT_WTP = 50_000.0
+Thresholds = float | Iterable[float] | None
+_COLUMNS = [
+    *("cost", "effect", "incremental_cost", "incremental_effect", "icer", "status", "nmb"),
+    *("cost_se", "effect_se", "incremental_cost_se", "incremental_effect_se"),
+    *("icer_low", "icer_high"),
+]
+
+
+def cea(
+    result: Result | pd.DataFrame,
+    *,
+    cost: str = "cost",
+    effect: str = "qaly",
+    wtp: float = DEFAULT_WTP,
+) -> "CostEffectiveness":
+    """Analyse a result of `run` or `psa`, or a table of `strategy`, `cost`, `effect` and `sample`.
+
+    Args:
+        cost: The outcome or column that is the cost.
+        effect: The outcome or column that is the effect, of which more is better.
+        wtp: The willingness to pay for one unit of effect.
+    """
+    if isinstance(result, pd.DataFrame):
+        return CostEffectiveness(from_table(result, cost, effect), threshold(wtp), (cost, "effect"))
+    if not isinstance(result, Result):
+        raise ModelError(f"Expected a result of run or psa, or a DataFrame, not {result!r}.")
+    return CostEffectiveness(from_result(result, cost, effect), threshold(wtp), (cost, effect))
+
+
+def threshold(wtp: Any) -> float:
+    """A willingness to pay, checked."""
+    if not isinstance(wtp, Real) or not 0 <= float(wtp) < math.inf:
+        raise ModelError(f"This should be a finite number, 0 or more, not {wtp!r}.", key="wtp")
+    return float(wtp)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CostEffectiveness:
+    """Made by `cea`. A method's `wtp` is one threshold or several, by default this one's own."""
+
+    _evidence: Evidence
+    wtp: float
+    _names: tuple[str, str]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The strategies by rising cost. Increments are over the one before on the frontier."""
+        evidence = self._evidence
+        costs, effects = map(tied, evidence.values.mean(axis=0).T)
+        rows = []
+        for own, (status, before) in enumerate(zip(*frontier(costs, effects), strict=True)):
+            row = {"cost": costs[own], "effect": effects[own], "status": status}
+            row |= _errors("", evidence.covariance[own, :, own])
+            if before is not None:
+                pair = evidence.covariance[[own, before]][:, :, [own, before]]
+                covariance = np.einsum("a,aibj,b->ij", [1, -1], pair, [1, -1])
+                cost, effect = costs[own] - costs[before], effects[own] - effects[before]
+                low, high = fieller(cost, effect, covariance, critical_value(evidence.freedom))
+                row |= {"incremental_cost": cost, "incremental_effect": effect}
+                row |= {"icer": cost / effect, "icer_low": low, "icer_high": high}
+                row |= _errors("incremental_", covariance)
+            rows.append(row | {"nmb": self.wtp * effects[own] - costs[own]})
+        table = pd.DataFrame(rows, pd.Index(evidence.strategies, name="strategy"), _COLUMNS)
+        return table.sort_values(["cost", "effect"], ascending=[True, False], kind="stable")
+
+    @property
+    def best(self) -> str:
+        """The strategy with the greatest net monetary benefit; of equals, the cheapest."""
+        return self.table["nmb"].idxmax()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The notes of the run behind this."""
+        return self._evidence.notes
+
+    def ceac(self, wtp: Thresholds = None) -> Any:
+        """The chance that each strategy is the best. Ties in a draw are shared equally."""
+
+        def chances(benefits: Array) -> Array:
+            slack = SAME * np.abs(benefits).max(axis=1, keepdims=True)
+            wins = benefits >= benefits.max(axis=1, keepdims=True) - slack
+            return (wins / wins.sum(axis=1, keepdims=True)).mean(axis=0)
+
+        return self._over(wtp, chances, self._strategies)
+
+    def ceaf(self, wtp: Thresholds = None) -> Any:
+        """The acceptability frontier: the best `strategy` on average, and its `probability`."""
+        levels = self._levels(wtp)
+        chosen = self.expected_loss(levels).to_numpy().argmin(axis=1)
+        chances = self.ceac(levels).to_numpy()[np.arange(len(levels)), chosen]
+        table = pd.DataFrame({"strategy": self._strategies[chosen], "probability": chances}, levels)
+        return table if isinstance(wtp, Iterable) else table.iloc[0]
+
+    def expected_loss(self, wtp: Thresholds = None) -> Any:
+        """What each strategy loses on average, per person, beside the best in each draw."""
+        return self._over(wtp, _losses, self._strategies)
+
+    def evpi(self, wtp: Thresholds = None) -> Any:
+        """The expected value of perfect information, per person."""
+        return self._over(wtp, lambda benefits: _losses(benefits).min(), "evpi")
+
+    def evppi(self, parameters: str | Sequence[str] | pd.DataFrame, wtp: Thresholds = None) -> Any:
+        """The expected value of knowing some parameters together, per person, by regression.
+
+        `parameters` names them, or is a table of their values with a row for each draw.
+        """
+        inputs = self._draws()
+        if not isinstance(parameters, pd.DataFrame):
+            names = [parameters] if isinstance(parameters, str) else list(parameters)
+            for name in set(names).difference(inputs.columns):
+                message = unknown("drawn parameter", name, map(str, inputs.columns))
+                raise ModelError(message, key="parameters")
+            parameters = inputs[names]
+        if len(parameters) != len(inputs) or not np.isfinite(parameters.to_numpy(float)).all():
+            raise ModelError(f"Give numbers for all {len(inputs):,} draws.", key="parameters")
+        smoother = Smoother(parameters.to_numpy(float))
+
+        def value(benefits: Array) -> float:
+            return _losses(smoother.fitted(benefits - benefits.mean(axis=1, keepdims=True))).min()
+
+        return self._over(wtp, value, "evppi")
+
+    def plot(self, kind: str = "plane", *, wtp: Iterable[float] | None = None) -> "Figure":
+        """The cost-effectiveness "plane", or over a range of `wtp`: "ceac", "loss" or "evpi"."""
+        from multistate.report import economics
+
+        if kind not in (kinds := ["plane", "ceac", "loss", "evpi"]):
+            raise ModelError(unknown("plot", kind, kinds), key="kind")
+        if kind == "plane":
+            values = dict(zip(self._strategies, self._evidence.values.swapaxes(0, 1), strict=True))
+            return economics.plot_plane(self.table, values, self.wtp, self._names)
+        levels = thresholds_around(self) if wtp is None else self._levels(wtp)
+        if kind == "ceac":
+            return economics.plot_acceptability(
+                self.ceac(levels), self.ceaf(levels), self._names[1]
+            )
+        curves = self.expected_loss(levels) if kind == "loss" else self.evpi(levels).to_frame()
+        title = "Expected loss" if kind == "loss" else "EVPI"
+        return economics.plot_curves(curves, f"{title} per person", self._names[1])
+
+    def __repr__(self) -> str:
+        return self.table[_COLUMNS[:7]].to_string()
+
+    def _repr_html_(self) -> str:
+        return self.table[_COLUMNS[:7]].to_html()
+
+    @property
+    def _strategies(self) -> pd.Index:
+        return pd.Index(self._evidence.strategies, name="strategy")
+
+    def _draws(self) -> pd.DataFrame:
+        if self._evidence.inputs is None:
+            raise ModelError("This needs draws: a result of psa, or a table with a sample column.")
+        return self._evidence.inputs
+
+    def _levels(self, wtp: Thresholds) -> pd.Index:
+        listed = wtp if isinstance(wtp, Iterable) else [self.wtp if wtp is None else wtp]
+        return pd.Index([threshold(level) for level in listed], name="wtp", dtype=float)
+
+    def _over(self, wtp: Thresholds, function: Any, labels: pd.Index | str) -> Any:
+        """A function of net benefit by (draw, strategy), at one threshold or for each of some."""
+        self._draws()
+        levels = self._levels(wtp)
+        rows = [function(self._evidence.values @ [-1, level]) for level in levels]
+        is_one = isinstance(labels, str)
+        found = (
+            pd.Series(rows, levels, name=labels) if is_one else pd.DataFrame(rows, levels, labels)
+        )
+        return found if isinstance(wtp, Iterable) else found.iloc[0]
+
+
+def thresholds_around(analysis: CostEffectiveness) -> Array:
+    """Round thresholds from 0 to past the analysis's own, and past any ICER of its magnitude."""
+    icers = analysis.table["icer"]
+    top = 2 * max([analysis.wtp, *icers[icers <= 5 * (analysis.wtp or math.inf)]]) or 1.0
+    unit = 10.0 ** math.floor(math.log10(top))
+    return np.linspace(0, math.ceil(2 * top / unit) * unit / 2, 101)
+
+
+def _losses(benefits: Array) -> Array:
+    return (benefits.max(axis=1, keepdims=True) - benefits).mean(axis=0)
+
+
+def _errors(prefix: str, covariance: Array) -> dict[str, float]:
+    cost, effect = np.sqrt(np.diag(covariance).clip(0))
+    return {f"{prefix}cost_se": cost, f"{prefix}effect_se": effect}

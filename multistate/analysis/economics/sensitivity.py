@@ -1,0 +1,190 @@
+"""How the decision changes as one or two parameters do."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+import pandas as pd
+
+from multistate._arrays import Array
+from multistate.analysis.economics import cea
+from multistate.analysis.economics.evidence import positions
+from multistate.analysis.sampling import at_the_end, mean_outcomes, run_samples
+from multistate.errors import ModelError, unknown
+from multistate.model.definition import Definition
+from multistate.model.model import Model, definition_of
+from multistate.model.values import checked_changes
+from multistate.runner.settings import Options, RunOptions, passed_on, settle, whole
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Range = tuple[float, float]
+_SCANNED = 17
+
+
+def sensitivity(
+    model: Model,
+    *,
+    cost: str = "cost",
+    effect: str = "qaly",
+    wtp: float = cea.DEFAULT_WTP,
+    ranges: Mapping[str, Range] | None = None,
+    replicates: int = 1,
+    **options: Unpack[RunOptions],
+) -> "Sensitivity":
+    """Set up one-way, two-way and threshold analyses. All their runs share random numbers.
+
+    `ranges` adds to, or replaces, each parameter's `range`. The other options are those of `cea`
+    and `run`.
+    """
+    definition = definition_of(model)
+    settled = at_the_end(definition, passed_on(options, replicates=replicates))
+    known = {name: item.range for name, item in definition.spec.parameters.items() if item.range}
+    for name, ends in (ranges or {}).items():
+        low, high = sorted(checked_changes(definition, {name: end})[name] for end in ends)
+        known[name] = (low, high)
+    setup = settle(definition, settled)
+    return Sensitivity(
+        wtp=cea.threshold(wtp),
+        notes=tuple(setup.notes),
+        _model=definition,
+        _options=replace(settled, parameters=None),
+        _changes=setup.changes,
+        _ranges=known,
+        _outcomes=positions([outcome.name for outcome in definition.outcomes], cost, effect),
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity:
+    """Made by `sensitivity`. Each method makes the runs that it needs."""
+
+    wtp: float
+    notes: tuple[str, ...]
+    _model: Definition
+    _options: Options
+    _changes: Mapping[str, float]
+    _ranges: Mapping[str, Range]
+    _outcomes: list[int]
+
+    def one_way(
+        self, parameters: str | Iterable[str] | None = None, *, points: int = 2
+    ) -> pd.DataFrame:
+        """`cost`, `effect`, `nmb` and `best`, by `parameter`, `value` and `strategy`."""
+        names = [parameters] if isinstance(parameters, str) else list(parameters or self._ranges)
+        if not names:
+            raise ModelError("No parameter has a range. Give one in the model, or pass ranges.")
+        pairs = [(name, value) for name in names for value in self._grid(name, points)]
+        labels = pd.DataFrame(pairs, columns=["parameter", "value"])
+        return self._table(labels, [{name: value} for name, value in pairs])
+
+    def two_way(self, first: str, second: str, *, points: int = 11) -> pd.DataFrame:
+        """As `one_way`, over a grid. The index holds the values of the two parameters."""
+        if first == second:
+            raise ModelError("Name two different parameters.")
+        grid = product(self._grid(first, points), self._grid(second, points))
+        labels = pd.DataFrame(grid, columns=[first, second])
+        table = self._table(labels[[]], labels.to_dict("records"))
+        return table.set_index(pd.MultiIndex.from_frame(labels).repeat(len(table) // len(labels)))
+
+    def threshold(
+        self, parameter: str, *, between: Range | None = None, strategy: str | None = None
+    ) -> float:
+        """The value nearest its own at which `strategy` starts or stops being the best.
+
+        The search is `between` two values, or else over the parameter's range. By default the
+        strategy is the best one at the model's own values.
+        """
+        from scipy.optimize import brentq
+
+        base = self._benefits([{}])
+        strategy = self._strategy(strategy, base.iloc[0].idxmax())
+
+        def lead(*values: float) -> Array:
+            benefits = self._benefits([{parameter: value} for value in values])
+            return (benefits[strategy] - benefits.drop(columns=strategy).max(axis=1)).to_numpy()
+
+        values = self._grid(parameter, _SCANNED, between)
+        is_best = lead(*values) > 0
+        if not len(changes := np.flatnonzero(np.diff(is_best))):
+            raise ModelError(
+                f"{strategy!r} is {'always' if is_best[0] else 'never'} the best for {parameter} "
+                f"from {values[0]:g} to {values[-1]:g}. Widen the search.",
+                key="between",
+            )
+        own = self._changes.get(parameter, self._model.parameters[parameter])
+        nearest = changes[np.abs(values[changes] + values[changes + 1] - 2 * own).argmin()]
+        ends = values[nearest : nearest + 2]
+        return float(brentq(lambda value: lead(value)[0], *ends, xtol=1e-9 * np.ptp(values)))
+
+    def swings(self, *, strategy: str | None = None, against: str | None = None) -> pd.DataFrame:
+        """The net benefit of one strategy over another, at the ends of each range, widest first.
+
+        By default the two are the best and the next best, the later as written against the earlier.
+        """
+        base = self._benefits([{}]).iloc[0]
+        pair = [name for name in base.index if name in base.nlargest(2).index]
+        strategy = self._strategy(strategy, pair[0] if against == pair[-1] else pair[-1])
+        against = self._strategy(against, pair[-1] if strategy == pair[0] else pair[0])
+        rows = self.one_way().set_index("strategy")
+        gains = rows.loc[strategy, "nmb"].to_numpy() - rows.loc[against, "nmb"].to_numpy()
+        table = pd.DataFrame(
+            np.hstack([list(self._ranges.values()), gains.reshape(-1, 2)]),
+            pd.Index(self._ranges, name="parameter"),
+            ["low", "high", "benefit_at_low", "benefit_at_high"],
+        ).assign(benefit=base[strategy] - base[against], strategy=strategy, against=against)
+        return table.iloc[np.argsort(-np.abs(gains[1::2] - gains[::2]), kind="stable")]
+
+    def plot(
+        self, *parameters: str, strategy: str | None = None, against: str | None = None
+    ) -> "Figure":
+        """A tornado of the `swings`; or, given two parameters, a map of the best strategy."""
+        from multistate.report.economics import plot_regions, plot_tornado
+
+        if not parameters:
+            return plot_tornado(self.swings(strategy=strategy, against=against), self.wtp)
+        if len(parameters) != 2:
+            raise ModelError("Name two parameters for a map, or none for a tornado.")
+        return plot_regions(self.two_way(*parameters))
+
+    def _strategy(self, name: str | None, default: str) -> str:
+        names = settle(self._model, self._options).plan.strategies
+        if len(names) < 2:
+            raise ModelError("This needs two or more strategies to compare.", key="strategies")
+        if name is not None and name not in names:
+            raise ModelError(unknown("strategy", name, names), key="strategy")
+        return default if name is None else name
+
+    def _grid(self, name: str, points: int, between: Range | None = None) -> Array:
+        checked_changes(self._model, {name: 0})
+        if not (ends := between or self._ranges.get(name)):
+            raise ModelError(f"{name} has no range. Give it one in the model, or pass one.")
+        return np.linspace(min(ends), max(ends), whole(points, "points", 2))
+
+    def _benefits(self, settings: list[dict[str, float]]) -> pd.DataFrame:
+        table = self._table(pd.DataFrame({"run": range(len(settings))}), settings)
+        return table.pivot(index="run", columns="strategy", values="nmb")[
+            table["strategy"].unique()
+        ]
+
+    def _table(self, labels: pd.DataFrame, settings: list[dict[str, float]]) -> pd.DataFrame:
+        base = {**self._model.parameters, **self._changes}
+        names = dict.fromkeys(name for setting in (self._changes, *settings) for name in setting)
+        samples = {name: np.array([x.get(name, base[name]) for x in settings]) for name in names}
+        setup, totals = run_samples(self._model, self._options, samples, paired=True)
+        cost, effect = np.moveaxis(mean_outcomes(setup, totals)[..., self._outcomes], -1, 0)
+        benefit, count = self.wtp * effect - cost, len(setup.plan.strategies)
+        return (
+            labels.loc[labels.index.repeat(count)]
+            .reset_index(drop=True)
+            .assign(
+                strategy=setup.plan.strategies * len(settings),
+                cost=cost.ravel(),
+                effect=effect.ravel(),
+                nmb=benefit.ravel(),
+                best=(np.arange(count) == benefit.argmax(axis=1)[:, None]).ravel(),
+            )
+        )

@@ -1,0 +1,104 @@
+"""`multistate cea`."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from multistate.cli import options as opt
+from multistate.cli.printing import heading, say, show_json, show_notes, show_paragraph, show_table
+from multistate.files.figures import figure
+
+if TYPE_CHECKING:
+    from multistate.analysis.economics.assessment import Assessment
+
+_TABLES = (
+    *("cea", "psa", "ceac", "evpi", "evppi", "samples", "draws"),
+    *("totals", "parts", "budget", "parameters", "one_way"),
+)
+_FILES = ["report.html", "tables.xlsx", *(f"{name}.csv" for name in _TABLES)]
+
+
+def cea(
+    model: opt.Source,
+    psa: Annotated[int | None, typer.Option(metavar="N", help="Draws of the parameters.")] = None,
+    draws: Annotated[Path | None, typer.Option(metavar="FILE", help="A table of draws.")] = None,
+    wtp: Annotated[float, typer.Option(help="Willingness to pay per unit of effect.")] = 50_000,
+    cost: Annotated[str, typer.Option(help="The outcome that is the cost.")] = "cost",
+    effect: Annotated[str, typer.Option(help="The outcome that is the effect.")] = "qaly",
+    engine: opt.Engine = None,
+    size: opt.Size = None,
+    replicates: opt.Replicates = None,
+    seed: opt.Seed = None,
+    until: opt.Until = None,
+    step: opt.Step = None,
+    counting: opt.Counting = None,
+    changes: opt.Changes = None,
+    strategy: opt.Strategies = None,
+    groups: opt.Groups = None,
+    bins: opt.Bins = None,
+    workers: opt.Workers = None,
+    out: opt.Out = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.Json = False,
+) -> None:
+    """Compare the strategies' costs and effects. With --out, write a report and its tables."""
+    loaded = opt.open_model(model)
+    opt.claim(out, _FILES, overwrite)
+    from multistate.analysis.economics.assessment import assess
+
+    found = assess(
+        loaded,
+        cost=cost,
+        effect=effect,
+        wtp=wtp,
+        replicates=1 if replicates is None else replicates,
+        samples=psa,
+        draws=draws,
+        in_full=out is not None,
+        engine=engine,
+        size=opt.people(size),
+        seed=seed,
+        until=until,
+        step=step,
+        counting=counting,
+        parameters=opt.parameters(changes),
+        strategies=strategy or None,
+        groups=groups,
+        bins=bins,
+        workers=workers,
+    )
+    if out is not None:
+        from multistate.files.export import write_workbook
+        from multistate.report.assessment import write_report
+
+        others = {
+            "report.html": partial(write_report, found),
+            "tables.xlsx": partial(write_workbook, found.tables),
+        }
+        opt.deliver(out, _FILES, found.tables, others)
+    if as_json:
+        about = {"model": loaded.name, "settings": found.result.provenance["settings"]}
+        tables = {name: found.tables[name] for name in ("cea", "psa") if name in found.tables}
+        show_json({**about, "wtp": wtp, "best": found.base.best, **tables, "notes": found.notes})
+    else:
+        _show(found)
+
+
+def _show(found: "Assessment") -> None:
+    settings = found.result.provenance["settings"]
+    say(heading(found.model.name, settings))
+    for title, analysis in (("Base case", found.base), ("Means over the draws", found.uncertain)):
+        if analysis is not None:
+            table = analysis.table.rename_axis(None)
+            show_table(title, table.iloc[:, :7])
+            if (table["cost_se"] + table["effect_se"] > 0).any():
+                show_table(
+                    "Their Monte Carlo errors, and the ICER's 95% interval", table.iloc[:, 7:]
+                )
+    say()
+    show_paragraph(found.conclusion)
+    if found.uncertain:
+        say(f"Perfect information is worth {figure(found.uncertain.evpi())} per person.")
+    show_notes(found.notes)
