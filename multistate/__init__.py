@@ -7,6 +7,9 @@ from multistate._version import __version__
 from multistate.errors import ModelError
 
 if TYPE_CHECKING:
+    from multistate import survey
+    from multistate.analysis.calibration.alignment import align
+    from multistate.analysis.calibration.calibrate import calibrate
     from multistate.analysis.compare import compare
     from multistate.analysis.coverage import coverage
     from multistate.analysis.economics.breakdown import breakdown
@@ -15,6 +18,7 @@ if TYPE_CHECKING:
     from multistate.analysis.economics.sensitivity import sensitivity
     from multistate.analysis.prevalence import PrevalenceEquation
     from multistate.model.model import Model, example, load
+    from multistate.population.simulation import Simulation
     from multistate.runner.result import Result, load_result
     from multistate.runner.run import run
 
@@ -23,8 +27,11 @@ __all__ = [
     "ModelError",
     "PrevalenceEquation",
     "Result",
+    "Simulation",
     "__version__",
+    "align",
     "breakdown",
+    "calibrate",
     "cea",
     "compare",
     "coverage",
@@ -34,10 +41,15 @@ __all__ = [
     "psa",
     "run",
     "sensitivity",
+    "survey",
 ]
 
 # Names are imported on first use, so that the command's help needs no heavy library.
+_PACKAGES = ("survey",)
 _HOMES = {
+    "analysis.calibration.alignment": ("align",),
+    "analysis.calibration.calibrate": ("calibrate",),
+    "population.simulation": ("Simulation",),
     "analysis.compare": ("compare",),
     "analysis.coverage": ("coverage",),
     "analysis.economics.breakdown": ("breakdown",),
@@ -52,6 +64,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return import_module(f"multistate.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"multistate.{home}"), name)

@@ -1,6 +1,6 @@
 """Runs a model for many sets of parameter values at once, without compiling again."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,17 +14,23 @@ from multistate.runner.totals import Totals
 
 
 def run_samples(
-    model: Definition, options: Options, samples: Mapping[str, Array], *, paired: bool
+    model: Definition,
+    options: Options,
+    samples: Mapping[str, Array],
+    *,
+    paired: bool,
+    stock: dict[Hashable, Array] | None = None,
 ) -> tuple[Setup, Totals]:
     """Run each sample. If `paired`, all have the same random numbers.
 
     A sample that makes the model invalid stops the run, and the error gives its values.
+    Paired runs can keep the people that they draw in a `stock`, for the next.
     """
     try:
         setup = settle(model, options, samples)
         if paired:
             replicates = setup.plan.replicates % (len(setup.plan.samples) // len(setup.plan.values))
-            setup = replace(setup, plan=replace(setup.plan, replicates=replicates))
+            setup = replace(setup, plan=replace(setup.plan, replicates=replicates, stock=stock))
         return setup, execute(setup)
     except ModelError as error:
         if (sample := error.sample) is None or not samples:

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from multistate._version import __version__
-from multistate.cli import cea, check, compare, coverage, new, run
+from multistate.cli import calibrate, cea, check, compare, coverage, new, run
 from multistate.cli.printing import printable
 from multistate.errors import ModelError
 
@@ -22,8 +22,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run.run, check.check, compare.compare, coverage.coverage, cea.cea, new.new):
-    app.command()(command)
+for module in (run, check, compare, coverage, cea, calibrate, new):
+    app.command()(getattr(module, module.__name__.rpartition(".")[2]))
 
 
 def _show_version(wanted: bool) -> None:

@@ -15,6 +15,7 @@ def check(model: opt.Source, as_json: opt.Json = False) -> None:
     found = {
         "states": list(definition.states),
         "transitions": list(definition.flows),
+        "events": [event.name for event in definition.events],
         "parameters": list(definition.parameters),
         "attributes": list(definition.attributes),
         "population": [f"{len(register.weights):,} rows of {register.file}"] if register else [],

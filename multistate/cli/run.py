@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from multistate.runner.result import Result
 
 _TABLES = ("summary", "occupancy", "flows", "measures", "people", "events")
-_FILES = ["result.nc", *(f"{name}.csv" for name in _TABLES)]
+_GROUPED = ("rates", "group_occupancy")
+_FILES = ["result.nc", *(f"{name}.csv" for name in (*_TABLES, *_GROUPED))]
 _MOST_TIMES_SHOWN = 8
 
 
@@ -32,6 +33,9 @@ def run(
     changes: opt.Changes = None,
     strategy: opt.Strategies = None,
     record: Annotated[list[str] | None, typer.Option(help="Also keep people, or events.")] = None,
+    by: Annotated[
+        list[str] | None, typer.Option(help="Report by group: sex, or bands as in age=30,50,70.")
+    ] = None,
     groups: opt.Groups = None,
     bins: opt.Bins = None,
     workers: opt.Workers = None,
@@ -57,6 +61,7 @@ def run(
         parameters=opt.parameters(changes),
         strategies=strategy or None,
         record=["flows", *(record or ())],
+        by=[_axis(text) for text in by or ()],
         workers=workers,
         groups=groups,
         bins=bins,
@@ -66,11 +71,17 @@ def run(
     if as_json:
         means = {name: _long(getattr(result, name).mean("replicate")) for name in _TABLES[1:4]}
         about = {"model": loaded.name, "settings": result.provenance["settings"]}
+        means |= {"rates": result.rates().reset_index()} if by else {}
         show_json(
             {**about, "summary": result.summary().reset_index(), **means, "notes": result.notes}
         )
     else:
         _show(loaded.name, result, every_time=times is not None)
+
+
+def _axis(text: str) -> dict[str, list[float] | None]:
+    name, _, bands = text.partition("=")
+    return {name.strip(): [opt.number(x, "--by") for x in bands.split(",")] if bands else None}
 
 
 def _show(name: str, result: "Result", *, every_time: bool) -> None:
@@ -97,6 +108,8 @@ def _show(name: str, result: "Result", *, every_time: bool) -> None:
                     columns=None
                 ),
             )
+    if settings["by"]:
+        show_table("Yearly rates", result.rates().dropna())
     if len(summary := result.summary()):
         show_table("Outcomes per person, with Monte Carlo error and 95% interval", summary)
     show_notes(result.notes)
@@ -111,4 +124,7 @@ def _write(result: "Result", folder: Path) -> None:
     tables["summary"] = result.summary().reset_index()
     for name in set(_TABLES[4:]).intersection(result.provenance["settings"]["record"]):
         tables[name] = getattr(result, name)
+    if result.provenance["settings"]["by"]:
+        tables["rates"] = result.rates().reset_index()
+        tables["group_occupancy"] = _long(result.grouped["occupancy"])
     opt.deliver(folder, _FILES, tables, {"result.nc": result.save})

@@ -105,10 +105,11 @@ class Compartments:
         process = self.process
         states = tuple(sorted({*entrants.shares, *(placed or ())}))
         initial = set() if placed is None else slots_read(process.initial_amounts())
+        drawn = [process.row_of(entrants, nodes.const(state)) for state in states]
         cells = {
             (option, slot): nodes.substitute(node, {T: nodes.ZERO})
-            for option, state in enumerate(states)
-            for slot, node in enumerate(process.row_of(entrants, nodes.const(state)))
+            for option, (state, row) in enumerate(zip(states, drawn, strict=True))
+            for slot, node in enumerate(row if placed is None else process.opening(row))
             if slot in {STATE, *self._live[state], *initial}
         }
         wanted = [*cells.values(), *(share.node for share in entrants.shares.values())]
@@ -129,6 +130,7 @@ class Compartments:
         lines = np.full(shares.shape, -1)
         for option, state in enumerate(states):
             there = expected[:, option] > 0
+            _check_events(process, rows[there, option])
             rows[there, option], lines[there, option] = self._enter(
                 state, rows[there, option], expected[there, option], arriving=placed is None
             )
@@ -176,6 +178,16 @@ class Compartments:
         new_values = tuple(value_of[slot] for slot in self._live[way.target])
         target = self._number((way.target, new_values, tuple(new_pattern)))
         return [target, *origins, *[NOW] * (MOST_DIMENSIONS - len(origins))]
+
+
+def _check_events(process: Process, rows: Array) -> None:
+    for event in process.model.events:
+        for name, change in event.changes.items():
+            if not np.isfinite(rows[:, process.attribute_slots[name]]).all():
+                raise change.place.error(
+                    f"Events at time 0 leave some people's {name} without a finite value. Run "
+                    "the model on micro or des to see who, and why."
+                )
 
 
 def expected_people(

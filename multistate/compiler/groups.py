@@ -5,6 +5,7 @@ middles of equal strata for one draw, and a Sobol sequence for several.
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -46,7 +47,10 @@ def represent(
     inputs, weights, row_strata = _strata(leaves(wanted, "column"), register, most)
     is_exact = row_strata is not None or not inputs
     strata = np.arange(len(weights)) if is_exact else np.zeros(len(weights), int)
-    cuts = {node.args[0]: node.args[1:] for node in leaves(wanted, "discrete")}
+    discrete = leaves(wanted, "discrete")
+    # A draw whose chances differ between the starting states has no one list of branches.
+    forms = Counter(node.args[0] for node in discrete)
+    cuts = {node.args[0]: node.args[1:] for node in discrete if forms[node.args[0]] == 1}
     listed, sampled = _split(cuts, leaves(wanted, "uniform"), len(weights), most)
     if sampled:
         points = most // math.prod(len(cuts[draw]) for draw in listed)

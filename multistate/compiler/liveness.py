@@ -12,8 +12,8 @@ def slots_read(roots: Iterable[Node]) -> set[int]:
 
 
 def _timing(process: Process, state: int) -> list[Node]:
-    """The expressions that decide when someone leaves `state`."""
-    return [
+    """The expressions that decide when someone leaves `state`, and where they are reported."""
+    return [process.groups[state]] + [
         node
         for way in process.exits[state]
         for node in ((way.clock, *way.wait.arguments) if way.wait else (way.hazard,))

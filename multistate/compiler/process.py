@@ -10,11 +10,20 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import TypeVar
 
+from multistate._arrays import Array
 from multistate.compiler.program import Program
 from multistate.model import nodes
 from multistate.model.checks import SHARE_ROUNDING
-from multistate.model.definition import ROUNDING, Definition, Entrants, Expression, Transition
+from multistate.model.definition import (
+    ROUNDING,
+    Definition,
+    Entrants,
+    Event,
+    Expression,
+    Transition,
+)
 from multistate.model.distributions import Distribution, cuts, pick
 from multistate.model.nodes import INFINITY, NAN, ZERO, Node, apply, leaf, where
 from multistate.model.values import constants
@@ -32,6 +41,7 @@ GRID_ROUNDING = 1e-9
 _SAME = 1e-12
 # exp(-750) is 0, so a total hazard of this size empties a state within a step.
 _CERTAIN = 750.0
+Ticks = TypeVar("Ticks", Node, Array)
 
 
 def slot(index: int) -> Node:
@@ -98,9 +108,7 @@ class Process:
             self._per_outcome(state, (outcome.states.get(state) for outcome in model.outcomes))
             for state in range(len(model.states))
         ]
-        self.arrival_rates = [
-            _rate(self.lower(arrival.rate.node, 0)) * self.tick for arrival in model.arrivals
-        ]
+        self.arrival_rates = [self.hazard(arrival.rate, 0) for arrival in model.arrivals]
 
     @classmethod
     def of(cls, model: Definition, step: Fraction | None) -> "Process":
@@ -133,14 +141,50 @@ class Process:
             for amount, decay in zip(amounts, self.decays, strict=True)
         ]
 
-    def initial_amounts(self) -> list[Node]:
-        """Each outcome's amount at time 0, whatever the state."""
+    def anywhere(self, node: Node) -> Node:
+        """A model's expression at time `T`, for someone in whichever state their row says."""
         stopped = {
             leaf("clock", name): where(_is_in(states), self.readings[leaf("clock", name)], 0)
             for name, states in self.model.clocks.items()
         }
         readings = {**self.readings, **stopped, nodes.STATE: slot(STATE)}
-        return [nodes.substitute(outcome.initial.node, readings) for outcome in self.model.outcomes]
+        lowered = nodes.substitute(node, readings)
+        return nodes.rewrite(lowered, _forgiving) if self.step else lowered
+
+    def initial_amounts(self) -> list[Node]:
+        """Each outcome's amount at time 0, whatever the state."""
+        return [self.anywhere(outcome.initial.node) for outcome in self.model.outcomes]
+
+    def hazard(self, rate: Expression, state: int) -> Node:
+        """A rate per tick, for someone in `state`."""
+        return _rate(self.lower(rate.node, state)) * self.tick
+
+    def changes(self, event: Event) -> dict[int, Node]:
+        """What each slot that an event writes holds after it, if it comes at `T`."""
+        after, when = {}, self.anywhere(event.when.node)
+        for name, change in event.changes.items():
+            old, new = slot(self.attribute_slots[name]), self.anywhere(change.node)
+            if name == "age":
+                new = old + (new - self.readings[nodes.AGE])
+            after[old.value] = where(when, new, old)
+        return after
+
+    def opening(self, row: Sequence[Node]) -> list[Node]:
+        """A starting person's row after the events at time 0, in the order written."""
+        row = list(row)
+        for event in (event for event in self.model.events if 0 in event.at):
+            before = {slot(index): node for index, node in enumerate(row)}
+            for index, node in self.changes(event).items():
+                row[index] = nodes.substitute(node, before)
+        return row
+
+    @cached_property
+    def groups(self) -> list[Node]:
+        """For each state, the number of the group that someone is reported in at `T`."""
+        number = ZERO
+        for axis in self.model.divisions:
+            number = axis.index if number is ZERO else number * len(axis.levels) + axis.index
+        return [self.lower(number, state) for state in range(len(self.exits))]
 
     def step_hazard(self, way: Exit) -> Node:
         """The hazard that holds all through the step that starts at `T`."""
@@ -200,28 +244,28 @@ class Process:
         values = [entrants.attributes[name].node for name in self.model.attributes]
         return [state, began(entrants.duration.node), T, *starts, *values]
 
-    def _elapsed(self, ticks: Node) -> Node:
-        # Multiplying and then dividing by whole numbers lands exactly on whole time units.
-        return ticks * self.step.numerator / self.step.denominator if self.step else ticks
+    def in_units(self, ticks: Ticks) -> Ticks:
+        """Ticks as time units. Multiplying and then dividing lands exactly on whole ones."""
+        top, bottom = (self.step or 1).as_integer_ratio()
+        return ticks * float(top) / float(bottom)
 
     def _readings(self) -> dict[Node, Node]:
         """How each of a person's inputs follows from their row."""
         model = self.model
         readings = {leaf("attr", name): slot(index) for name, index in self.attribute_slots.items()}
         # An attribute that is the same for everyone can be worked out once.
-        everyone = [model.population.entrants, *(arrival.entrants for arrival in model.arrivals)]
-        for name in model.attributes:
-            value, *others = {entrants.attributes[name].node for entrants in everyone}
+        for name in set(model.attributes) - model.changing:
+            value, *others = {entrants.attributes[name].node for entrants in model.entrants}
             if not others and value.ops.isdisjoint({"uniform", "column"}):
                 readings[leaf("attr", name)] = value
         starts = {leaf("clock", name): index for name, index in self.clock_slots.items()}
-        moving = {nodes.TIME: self._elapsed(T)} | {
-            clock: self._elapsed(T - slot(index))
+        moving = {nodes.TIME: self.in_units(T)} | {
+            clock: self.in_units(T - slot(index))
             for clock, index in (starts | {nodes.DURATION: ENTERED}).items()
         }
         if nodes.AGE in readings:
-            present = T - slot(JOINED) if model.arrivals else T
-            moving[nodes.AGE] = readings[nodes.AGE] + self._elapsed(present) / model.year
+            present = T - slot(JOINED) if model.arrivals or model.is_open else T
+            moving[nodes.AGE] = readings[nodes.AGE] + self.in_units(present) / model.year
         return readings | {name: apply("moving", value) for name, value in moving.items()}
 
     def _per_outcome(self, state: int, amounts: Iterable[Expression | None]) -> tuple[Node, ...]:
@@ -244,10 +288,7 @@ class Process:
     def _hazards(self, state: int) -> list[Node | None]:
         transitions = self._transitions(state)
         if not transitions or transitions[0].kind != "prob":
-            return [
-                None if item.wait else _rate(self.lower(item.value.node, state)) * self.tick
-                for item in transitions
-            ]
+            return [None if item.wait else self.hazard(item.value, state) for item in transitions]
         probabilities = self._probabilities(state)
         summed = nodes.total(probabilities)
         if self.on_cycle:

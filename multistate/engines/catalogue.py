@@ -19,11 +19,19 @@ class Feature:
     asked: Callable[[Definition, frozenset[str]], Place | str | None]
 
 
+def _later_event(model: Definition, _: frozenset[str]) -> Place | None:
+    if len(model.events) > 1 and model.spec.run.order != "fixed":
+        return model.root / "run" / "order"
+    return next((event.place for event in model.events if event.at != (0,)), None)
+
+
 FEATURES = {
     "count": Feature(
         "`count()` in a rate",
         lambda model, _: model.interaction.place if model.interaction else None,
     ),
+    "events": Feature("events after time 0, or in a random order", _later_event),
+    "by": Feature("results `by` group", lambda model, _: "by" if model.divisions else None),
     "records": Feature(
         "records of people and events",
         lambda _, record: "record" if record & {"people", "events"} else None,
@@ -68,12 +76,12 @@ class Engine:
 ENGINES = {
     engine.name: engine
     for engine in (
-        Engine("micro", "people", True, frozenset({"count", "records"})),
-        Engine("leap", "counts", True, frozenset({"count"})),
-        Engine("cohort", "expectation", True, frozenset({"count"})),
-        Engine("des", "people", False, frozenset({"records"})),
+        Engine("micro", "people", True, frozenset({"count", "events", "by", "records"})),
+        Engine("leap", "counts", True, frozenset({"count", "by"})),
+        Engine("cohort", "expectation", True, frozenset({"count", "by"})),
+        Engine("des", "people", False, frozenset({"events", "by", "records"})),
         Engine("gillespie", "counts", False, frozenset({"count"})),
-        Engine("ode", "expectation", False, frozenset({"count"})),
+        Engine("ode", "expectation", False, frozenset({"count", "by"})),
     )
 }
 
@@ -89,6 +97,7 @@ def choose(name: str | None, model: Definition) -> Engine:
         raise ModelError(unknown("engine", name, choices), key="engine")
     if name == "auto":
         name = "micro" if model.cycle else "gillespie" if model.interaction else "des"
+        name = "micro" if ENGINES[name].lacks(model, frozenset()) else name
     return ENGINES[name]
 
 

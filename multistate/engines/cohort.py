@@ -27,5 +27,6 @@ def _run(stepper: Stepper, cases: range, signal: Array) -> Tally:
         start = by_line(compartments, people)[:, :, None]
         done = stepper.step(compartments, start, runs, np.empty((0, 0), np.uint64), signal)
         initial = initial_amounts(plan, compartments, people, runs)
-        tally.put(runs, done.occupancy[:, 0], done.flows[:, 0], done.totals[:, 0] + initial)
+        totals = done.totals[:, 0] + initial
+        tally.put(runs, done.occupancy[:, 0], done.flows[:, 0], totals, done.census[:, 0])
     return tally

@@ -1,6 +1,6 @@
 """What the runner asks of an engine, and what it gets back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -42,6 +42,7 @@ class Plan:
     bins: int | None = None
     scramble: int = 0  # picks one of the equally good sets of representatives
     skipping: bool = True  # benchmarks and tests turn this off, to visit every step
+    stock: dict[Hashable, Array] | None = None  # where drawn people may be kept for a later run
 
     @property
     def step(self) -> Fraction | None:
@@ -82,6 +83,7 @@ class Tally:
     occupancy: Array  # time, state
     flows: Array  # time, flow
     totals: Array  # outcome
+    census: Array | None = None  # time, group, column (see `census_width`)
     moments: Moments | None = None
     people: dict[str, Array] | None = None
     events: dict[str, Array] | None = None
@@ -90,11 +92,23 @@ class Tally:
     rougher: "Tally | None" = None  # the answer before the last refinement, where there is one
 
     def put(
-        self, runs: Array, occupancy: Array, flows: Array | float, totals: Array | float
+        self,
+        runs: Array,
+        occupancy: Array,
+        flows: Array | float,
+        totals: Array | float,
+        census: Array | None = None,
     ) -> None:
         """Fill in some runs, given as rows of (case, strategy)."""
         where = (runs[..., 0] - self.first_case, runs[..., 1])
         self.occupancy[where], self.flows[where], self.totals[where] = occupancy, flows, totals
+        if self.census is not None:
+            self.census[where] = census
+
+
+def census_width(model: Definition) -> int:
+    """A group's columns: people by state, ticks lived by state, and moves by transition."""
+    return 2 * len(model.states) + len(model.transitions)
 
 
 def blank_tally(plan: Plan, cases: range, dtype: type) -> Tally:
@@ -105,6 +119,9 @@ def blank_tally(plan: Plan, cases: range, dtype: type) -> Tally:
         occupancy=np.zeros((*leading, len(plan.times), len(model.states)), dtype),
         flows=np.zeros((*leading, len(plan.times), len(model.flows)), dtype),
         totals=np.zeros((*leading, len(model.outcomes))),
+        census=np.zeros((*leading, len(plan.times), model.group_count, census_width(model)))
+        if model.divisions
+        else None,
     )
 
 

@@ -8,5 +8,9 @@ from multistate.engines.rules import rulebook
 
 def prepare(plan: Plan) -> Work:
     """Compile the model and divide its people into blocks."""
+    if plan.model.events or plan.model.divisions:
+        from multistate.engines.resident.jobs import divide
+
+        return divide(plan, stepping=False)
     book = rulebook(Process.of(plan.model, None), stepping=False)
     return independent.divide(plan, book, stepping=False)

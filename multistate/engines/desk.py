@@ -1,6 +1,8 @@
 """The arrays that one job of a people engine works on, and how they become a tally."""
 
 from collections.abc import Callable
+from fractions import Fraction
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from multistate.engines.jit import Frame, inline, load_constants, private
 from multistate.engines.ledger import Balance, Calendar, calendar
 from multistate.engines.lives import EVENTS, LOG_PREFIX, PEOPLE, Books
 from multistate.engines.randomness import replicate_keys
-from multistate.engines.roster import population_keys, roster
+from multistate.engines.roster import Roster, population_keys, roster
 from multistate.engines.rules import Rulebook, Rules
 from multistate.errors import ModelError
 
@@ -66,10 +68,15 @@ def open_case(rules: Rules, desk: Desk, case: int) -> None:
     """Load a case's parameters, unless they are those of the case before."""
     if case == 0 or desk.samples[case] != desk.samples[case - 1]:
         for strategy in range(len(desk.shared)):
-            frame = frame_of(desk, case, strategy)
-            values = desk.values[desk.samples[case], strategy]
-            load_constants(frame, values, rules.first_constant, rules.prepare)
-            fill_worth(rules.decays, frame, desk.spans, desk.worth[strategy])
+            open_strategy(rules, desk, case, strategy)
+
+
+@inline
+def open_strategy(rules: Rules, desk: Desk, case: int, strategy: int) -> None:
+    """Load the parameters of one case and strategy."""
+    frame, values = frame_of(desk, case, strategy), desk.values[desk.samples[case], strategy]
+    load_constants(frame, values, rules.first_constant, rules.prepare)
+    fill_worth(rules.decays, frame, desk.spans, desk.worth[strategy])
 
 
 class Office:
@@ -77,12 +84,15 @@ class Office:
 
     def __init__(self, plan: Plan, book: Rulebook) -> None:
         self.plan, self.book = plan, book
-        self.roster = roster(plan)
         self._calendar = calendar(plan)
         self._balance = Balance(book.process)
         self._keys = replicate_keys(plan.seed, plan.replicates)
         self._populations = population_keys(plan, self._keys)
         self._logged: dict[object, int] = {}
+
+    @cached_property
+    def roster(self) -> Roster:
+        return roster(self.plan)
 
     def tally(
         self, cases: range, people: int, signal: Array, simulate: Callable[[Desk], Moments | None]
@@ -96,10 +106,9 @@ class Office:
             try:
                 moments = simulate(desk)
             except Invalid:
-                drawn = desk.shared[int(desk.report[STRATEGY]), self.book.rules.drawn :]
-                raise explain(
-                    plan, desk.report, dict(zip(self.book.drawn, drawn, strict=False))
-                ) from None
+                shared = desk.shared[int(desk.report[STRATEGY])]
+                drawn = {node: shared[place] for node, place in self.book.drawn.items()}
+                raise explain(plan, desk.report, drawn) from None
             self._count_lines(simulate, int(desk.used.max()))
             if (desk.used <= room).all():
                 break
@@ -155,31 +164,34 @@ class Office:
     def _events(self, log: Array) -> dict[str, Array]:
         ways, balance = log[:, LOG_PREFIX + 1].astype(int), self._balance
         return _prefix(log) | {
-            "time": self._in_units(log[:, LOG_PREFIX]),
+            "time": self.book.process.in_units(log[:, LOG_PREFIX]),
             "transition": balance.flows[ways].astype(np.int32),
             "from": balance.sources[ways].astype(np.int16),
             "to": balance.targets[ways].astype(np.int16),
         }
 
     def _people(self, log: Array) -> dict[str, Array]:
-        """Each person at the end. Age stops advancing in a state with no way out."""
-        model, process, rows = self.plan.model, self.book.process, log[:, LOG_PREFIX:]
-        state = rows[:, STATE].astype(np.int16)
-        entered, joined = self._in_units(rows[:, ENTERED]), self._in_units(rows[:, JOINED])
-        columns = _prefix(log) | {"state": state, "entered": entered, "joined": joined}
-        for name, index in process.attribute_slots.items():
-            columns[f"attribute {name}"] = rows[:, index].copy()
-        if "age" in model.attributes:
-            is_final = np.array([not ways for ways in process.exits])[state]
-            last = np.where(is_final, np.maximum(entered, joined), float(self.plan.until))
-            columns["attribute age"] += (last - joined) / model.year
-        for index, outcome in enumerate(model.outcomes):
-            columns[f"outcome {outcome.name}"] = rows[:, self.book.rules.totals + index].copy()
-        return columns
+        return _prefix(log) | people_columns(self.book, log[:, LOG_PREFIX:].T, self.plan.until)
 
-    def _in_units(self, ticks: Array) -> Array:
-        step = self.plan.step
-        return ticks * float(step.numerator) / float(step.denominator) if step else ticks.copy()
+
+def people_columns(book: Rulebook, slots: Array, now: Fraction) -> dict[str, Array]:
+    """People as users see them, from their rows by (slot, person).
+
+    Age stops advancing in a state with no way out.
+    """
+    process, model = book.process, book.process.model
+    state = slots[STATE].astype(np.int16)
+    entered, joined = process.in_units(slots[ENTERED]), process.in_units(slots[JOINED])
+    columns = {"state": state, "entered": entered, "joined": joined}
+    for name, index in process.attribute_slots.items():
+        columns[f"attribute {name}"] = slots[index].copy()
+    if "age" in model.attributes:
+        is_final = np.array([not ways and bool(model.transitions) for ways in process.exits])
+        last = np.where(is_final[state], np.maximum(entered, joined), float(now))
+        columns["attribute age"] += (last - joined) / model.year
+    for index, outcome in enumerate(model.outcomes):
+        columns[f"outcome {outcome.name}"] = slots[book.rules.totals + index].copy()
+    return columns
 
 
 def too_many_lines() -> ModelError:

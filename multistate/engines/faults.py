@@ -19,6 +19,7 @@ from multistate.model.values import as_inputs
 CASE, STRATEGY, KIND, WHEN, WHICH, _ROW = range(6)
 # The kinds of fault.
 IN_STATE, ON_MOVE, AT_START, IN_DRAW, IN_ARRIVAL, OVER_BOUND, TOO_SHARP, ENDLESS = range(8)
+IN_EVENT, IN_GROUP = range(8, 10)
 
 
 class Invalid(Exception):
@@ -32,7 +33,7 @@ def blank_report(width: int, states: int) -> Array:
 
 @helper
 def fail(frame: Frame, kind: int, time: float, which: int) -> None:
-    """Stop the kernel. `which` is the flow concerned, or -1."""
+    """Stop the kernel. `which` is the flow concerned, or an event after the flows, or -1."""
     report, width = frame.report, len(frame.row)
     report[KIND], report[WHEN], report[WHICH] = kind, time, which
     for index in range(len(report) - _ROW):
@@ -76,7 +77,7 @@ def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) 
         origin = model.population if which < 0 else model.arrivals[which - len(model.transitions)]
         Inspector(model, fixed).entrants(origin.entrants)
     state = 0 if kind == IN_ARRIVAL else int(np.nan_to_num(row[STATE]))
-    fixed = {node: value for node, value in fixed.items() if node.op in ("param", "size")}
+    fixed = {node: value for node, value in fixed.items() if node.op != "column"}
     known = fixed | {slot(index): value for index, value in enumerate(row)}
     fixed = fixed | {leaf("count", index): count for index, count in enumerate(counts)}
 
@@ -99,15 +100,21 @@ def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) 
             inspector.state(state)
         elif kind == ON_MOVE:
             inspector.moves(state, [model.flows[which]])
+        elif kind == IN_EVENT:
+            inspector.event(state, model.events[which - len(model.flows)])
         elif kind == AT_START:
             inspector.initial(state)
         elif kind == IN_ARRIVAL:
             inspector.shared()
     place = [
         *(item.value.place for item in model.transitions),
-        *(a.rate.place for a in model.arrivals),
+        *(arrival.rate.place for arrival in model.arrivals),
+        *(event.place for event in model.events),
     ]
     when = f"at time {time * process.tick:g} in state {model.states[state]!r}"
+    if kind == IN_GROUP:
+        names = " or ".join(axis.name for axis in model.divisions)
+        return ModelError(f"Someone has no value of {names}, {when}. Give everyone one.", key="by")
     return (place[which] if which >= 0 else model.root).error(
         {
             OVER_BOUND: f"The rate exceeded the bound worked out for it, {when}. This is a fault "

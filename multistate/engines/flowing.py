@@ -18,6 +18,7 @@ from multistate.compiler.process import Process, T, U
 from multistate.compiler.program import Machine
 from multistate.engines.contract import STOP, Stopped
 from multistate.engines.faults import IN_ARRIVAL, IN_STATE, ON_MOVE, TOO_SHARP, fail
+from multistate.engines.grouping import GROUP_FIELDS, after, group_fields, group_of
 from multistate.engines.jit import (
     Fields,
     Frame,
@@ -45,7 +46,9 @@ from multistate.engines.rules import unseen_jumps
 from multistate.model.nodes import INFINITY, ZERO, Node
 
 _INTEGRAND = [(name, "i8") for name in ("values", "breaks", "is_steady")]
-_STATE = np.dtype([*_INTEGRAND, *((name, "i8") for name in ("first", "last", "waits", "dues"))])
+_STATE = np.dtype(
+    [*_INTEGRAND, *((name, "i8") for name in ("first", "last", "waits", "dues")), *GROUP_FIELDS]
+)
 _WAY = np.dtype([*_INTEGRAND, ("flow", "i8"), ("amounts", "i8")])
 # People may move this many times within a cell, until this share of them is left moving.
 _MOST_ROUNDS, _NEGLIGIBLE = 40, 1e-13
@@ -82,6 +85,7 @@ class Flow(NamedTuple):
     occupancy: Array
     moves: Array
     totals: Array
+    census: Array  # by (output, group, column)
     stranded: Array  # people who were still moving when their cell had to end
     crowds: Array  # for each cell, a moment at which many move at once, and how many
 
@@ -117,6 +121,7 @@ def _compile(process: Process) -> tuple[System, Machine, list[str]]:
                 "waits": program.unless_zero(waits),
             }
             | {"dues": program.vector(dues) if any(way.is_fixed for way in exits) else None}
+            | group_fields(process, program, state)
         )
         for way in exits:
             ways.append(
@@ -147,6 +152,8 @@ def carry(
             raise Stopped
         while mesh.outputs[output] == cell:
             _count(net, flow.mass, cell - 1, 1.0, flow.occupancy[output])
+            if flow.census.shape[1]:
+                _count_groups(system, net, bench, mesh, flow, cell, output)
             output += 1
         if cell == len(mesh.middles):
             break
@@ -167,6 +174,35 @@ def _count(net: Network, mass: Array, latest: int, factor: float, counts: Array)
     for line in net.lines:
         for offset in range(reach(net, line, latest)):
             counts[line.state] += factor * mass[line.first + offset]
+
+
+@inline
+def _count_groups(
+    system: System, net: Network, bench: Bench, mesh: Mesh, flow: Flow, cell: int, output: int
+) -> None:
+    for number in range(len(net.lines)):
+        line, frame = net.lines[number], line_frame(bench, number)
+        for offset in range(reach(net, line, cell - 1)):
+            people = flow.mass[line.first + offset]
+            if people > 0:
+                set_clocks(net, frame.row, number, bins_of(net, line, offset), mesh.middles)
+                group = group_of(system.states[line.state].group, frame, after(mesh.edges[cell]))
+                flow.census[output, group, line.state] += people
+
+
+@inline
+def _spread(
+    state: Record, frame: Frame, start: float, end: float, amount: float, groups: Array
+) -> None:
+    """Share out an amount among the groups that people pass through, by their time in each."""
+    time, span = start, end - start
+    while True:
+        edge = min(call(state.regroups, frame, after(time), 0.0), end)
+        share = (edge - time) / span if span > 0 else 1.0
+        groups[group_of(state.group, frame, after(time))] += amount * share
+        if not edge < end:
+            return
+        time = edge
 
 
 @helper
@@ -295,12 +331,19 @@ def _expose(
             flow.totals[outcome] += (
                 people * (stay + (1 - stay) * to_middle) * gathered[exits + outcome]
             )
+        if state.group:
+            lived = people * (stay + (1 - stay) * to_middle) * (until - start)
+            groups = flow.census[output, :, len(system.states) + line.state]
+            _spread(state, frame, start, until, lived, groups)
     for index in range(exits):
         share = on_time if index == timed else leave * gathered[index] / hazard if hazard else 0.0
         _send(flow, net.links[line.link + index], bins, cell, people * share)
         way = system.ways[state.first + index]
         if output >= 0 and share > 0:
             flow.moves[output, state.first + index] += people * share
+            if state.group:
+                groups = flow.census[output, :, 2 * len(system.states) + way.flow]
+                _spread(state, frame, start, until, people * share, groups)
             if way.amounts:
                 moment = min(max(due, start), end) if index == timed else (start + until) / 2
                 _price(system, frame, way, moment, people * share, flow.totals)

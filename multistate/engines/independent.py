@@ -17,6 +17,7 @@ from multistate.engines.contract import (
     Tally,
     Work,
     batches,
+    census_width,
 )
 from multistate.engines.desk import (
     MOST_LOGGED,
@@ -28,12 +29,13 @@ from multistate.engines.desk import (
     too_many_lines,
 )
 from multistate.engines.entry import arrivals_in_step, arrive, gather, next_arrival
-from multistate.engines.jit import Frame, inline, kernel, private
+from multistate.engines.jit import Frame, inline, kernel
 from multistate.engines.lives import Books, add_totals, live
 from multistate.engines.pack import PACK, Pack, blank_pack
 from multistate.engines.randomness import Key
 from multistate.engines.roster import Roster
 from multistate.engines.rules import Rulebook, Rules
+from multistate.engines.sums import Sums, add_pack, blank_sums, summed
 
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 2_048, 65_536
 _MOST_CELLS = 1_000_000
@@ -49,35 +51,35 @@ class Share(NamedTuple):
     stepping: bool
 
 
-class Sums(NamedTuple):
-    """Sums of people's outcomes, taken about the first person's to keep their precision."""
+def block_edges(size: int, fewest: int = 1) -> list[int]:
+    """Where each block of starting people begins, and where the last ends."""
+    block = min(max(size // 16, _SMALLEST_BLOCK), _LARGEST_BLOCK)
+    blocks = max(math.ceil(size / block), fewest)
+    return [size * index // blocks for index in range(blocks + 1)]
 
-    latest: Array  # the present pack's, by (strategy and outcome, person)
-    origin: Array
-    linear: Array
-    products: Array
+
+def case_batches(plan: Plan, book: Rulebook, block: int, jobs: int) -> list[range]:
+    """Gather small replicates into batches, leaving at least `jobs` where there are as many."""
+    cases, model = len(plan.samples), plan.model
+    if "people" in plan.record and plan.size * cases * len(plan.strategies) > MOST_LOGGED:
+        raise too_many_lines()
+    columns = len(book.rules.exits) + 1 + model.group_count * census_width(model)
+    room = _MOST_CELLS // (len(plan.times) * len(plan.strategies) * columns)
+    return batches(cases, max(min(_LARGEST_BLOCK // max(block, 1), room, cases // jobs), 1))
 
 
 def divide(plan: Plan, book: Rulebook, *, stepping: bool) -> Work:
     """Split large populations into blocks, and gather small replicates into batches."""
-    cases = len(plan.samples)
-    if "people" in plan.record and plan.size * cases * len(plan.strategies) > MOST_LOGGED:
-        raise too_many_lines()
-    office = Office(plan, book)
-    block = min(max(plan.size // 16, _SMALLEST_BLOCK), _LARGEST_BLOCK)
-    blocks = max(math.ceil(plan.size / block), 8 if plan.model.arrivals else 1)
-    people = [plan.size * index // blocks for index in range(blocks + 1)]
-    times = np.linspace(0, plan.end, blocks + 1)
+    office, people = Office(plan, book), block_edges(plan.size, 8 if plan.model.arrivals else 1)
+    times = np.linspace(0, plan.end, len(people))
     times = np.floor(times) if plan.grid else times
     shares = [
         Share(people[index], people[index + 1], times[index], times[index + 1], stepping)
-        for index in range(blocks)
+        for index in range(len(people) - 1)
     ]
-    room = _MOST_CELLS // (len(plan.times) * len(plan.strategies) * (len(book.rules.exits) + 1))
-    together = min(_LARGEST_BLOCK // max(people[1], 1), room, cases // 32)
     jobs: list[Job] = [
         partial(_run, office, batch, share)
-        for batch in batches(cases, max(together, 1))
+        for batch in case_batches(plan, book, people[1], 32)
         for share in shares
     ]
     return Work(jobs, book.notes)
@@ -87,20 +89,11 @@ def _run(office: Office, cases: range, share: Share, signal: Array) -> Tally:
     people = share.last - share.first
 
     def simulate(desk: Desk) -> Moments:
-        count, width = len(cases), desk.totals[0].size
-        sums = Sums(
-            private(width, PACK),
-            private(count, width),
-            private(count, width),
-            private(count, width, width),
-        )
-        pack = blank_pack(PACK, office.book)
+        sums, pack = blank_sums(len(cases), desk.totals[0].size), blank_pack(PACK, office.book)
         _simulate(office.book.rules, office.roster, desk, pack, share, sums)
-        desk.totals[:] += (people * sums.origin + sums.linear).reshape(desk.totals.shape)
-        offset = sums.linear / max(people, 1)
-        products = sums.products + np.tril(sums.products, -1).transpose(0, 2, 1)
-        scatter = products - offset[:, :, None] * sums.linear[:, None, :]
-        return Moments(np.full(count, people), sums.origin + offset, scatter)
+        totals, moments = summed(sums, people)
+        desk.totals[:] += totals.reshape(desk.totals.shape)
+        return moments
 
     return office.tally(cases, people, signal, simulate)
 
@@ -122,31 +115,13 @@ def _simulate(
                     for outcome in range(rules.outcomes):
                         total = pack.rows[who, rules.totals + outcome]
                         sums.latest[strategy * rules.outcomes + outcome, who] = total
-            _add_pack(sums, case, size, first == share.first)
+            add_pack(sums, case, size, first == share.first)
         for strategy in range(len(desk.shared)):
             frame, books = frame_of(desk, case, strategy), books_of(desk, case, strategy)
             for stream in range(rules.first_arrival, len(rules.exits)):
                 totals = desk.totals[case, strategy]
                 _admit(rules, pack, frame, books, desk.keys[case], share, stream, totals)
         desk.signal[PROGRESS] = (case + 1) / len(desk.keys)
-
-
-@inline
-def _add_pack(sums: Sums, case: int, size: int, is_first: bool) -> None:
-    for index in range(len(sums.latest)):
-        values = sums.latest[index, :size]
-        if is_first:
-            sums.origin[case, index] = values[0]
-        linear = 0.0
-        for who in range(size):
-            values[who] -= sums.origin[case, index]
-            linear += values[who]
-        sums.linear[case, index] += linear
-        for other in range(index + 1):
-            product = 0.0
-            for who in range(size):
-                product += values[who] * sums.latest[other, who]
-            sums.products[case, index, other] += product
 
 
 @inline

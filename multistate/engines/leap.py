@@ -7,7 +7,7 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
 from multistate.engines.allotment import Allotment
-from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally
+from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally, census_width
 from multistate.engines.jumping import jump, reachable
 from multistate.engines.network import by_line, initial_amounts, network
 from multistate.engines.stepping import Stepper
@@ -22,6 +22,7 @@ def prepare(plan: Plan) -> Work:
     engine, cases = _Leap(plan), len(plan.samples)
     stepper, repeats = engine.stepper, cases // len(plan.values)
     cells = stepper.work // int(plan.end) + len(plan.times) * (stepper.balance.ways + 1)
+    cells += len(plan.times) * plan.model.group_count * census_width(plan.model)
     room = max(_MOST_CELLS // (cells + stepper.grouping.first.start.lines.size), 1)
     if plan.model.interaction or repeats == 1:
         together = min(_JOB_WORK // max(stepper.work, 1), room, cases // 8)
@@ -40,9 +41,8 @@ class _Leap:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.stepper, self.allotment = plan, Stepper(plan), Allotment(plan)
         model = plan.model
-        self.may_jump = plan.skipping and not (
-            model.interaction or model.arrivals or model.outcomes or "flows" in plan.record
-        )
+        wants_more = model.outcomes or model.divisions or "flows" in plan.record
+        self.may_jump = plan.skipping and not (model.interaction or model.arrivals or wants_more)
 
     def run(self, cases: range, abreast: int, signal: Array) -> Tally:
         plan = self.plan
@@ -59,7 +59,7 @@ class _Leap:
             done = self.stepper.step(compartments, start.swapaxes(1, 2), runs, keys, signal)
             initial = initial_amounts(plan, compartments, people, every.reshape(-1, 2))
             totals = done.totals + initial.reshape(done.totals.shape)
-            tally.put(every, done.occupancy, done.flows, totals)
+            tally.put(every, done.occupancy, done.flows, totals, done.census)
         return tally
 
     def _jump(

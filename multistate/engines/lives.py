@@ -124,6 +124,31 @@ def add_totals(rules: Rules, pack: Pack, size: int, totals: Array) -> None:
             totals[outcome] += pack.rows[who, rules.totals + outcome]
 
 
+@inline
+def horizon_of(rules: Rules, time: float) -> float:
+    """How far to search for the moves that have happened by `time`."""
+    return time if rules.stepped else time * (1 + SAME_TIME)
+
+
+@inline
+def count_instant(rules: Rules, frame: Frame, member: Record, is_instant: bool, way: int) -> None:
+    """Stop for someone who keeps moving while no time passes."""
+    member.instants = member.instants + 1 if is_instant else 0
+    if member.instants > _MOST_INSTANT_MOVES:
+        fail(frame, ENDLESS, member.start, rules.exits[way].flow)
+
+
+@inline
+def leave(
+    rules: Rules, frame: Frame, books: Books, state: Record, person: float, way: int, time: float
+) -> int:
+    """End a visit to a state, and give the new state."""
+    add_stay(rules, frame, books.purse, state, time)
+    if state.visits >= 0:
+        frame.row[state.visits] += 1
+    return move(rules, frame, books, person, way, time)
+
+
 @helper
 def jump(rules: Rules, pack: Pack, frame: Frame, books: Books, people: Array) -> int:
     """Make each person's next move. On a grid, it takes effect at the end of its step.
@@ -131,7 +156,7 @@ def jump(rules: Rules, pack: Pack, frame: Frame, books: Books, people: Array) ->
     Those who might move again are listed in `pack.active`. Gives their number.
     """
     end, count = books.calendar.end, 0
-    horizon = end if rules.stepped else end * (1 + SAME_TIME)
+    horizon = horizon_of(rules, end)
     sort_by_state(pack, people)
     for number in range(len(rules.states)):
         state, group = rules.states[number], pack.order[pack.ends[number] : pack.ends[number + 1]]
@@ -139,24 +164,20 @@ def jump(rules: Rules, pack: Pack, frame: Frame, books: Books, people: Array) ->
             continue
         for who in group:
             pack.members[who].start = pack.rows[who, rules.anchor]
-        find_moves(rules, pack, frame, books.purse.work, state, group, horizon)
+        find_moves(rules, pack, frame, books.purse.work, state, group, horizon, horizon)
         movers = 0
         for who in group:
             movers = append(pack.waiting, movers, who, pack.members[who].way >= 0)
         for who in pack.waiting[:movers]:
             member, own = pack.members[who], frame_for(pack, frame, who)
-            member.instants = member.instants + 1 if member.best == member.start else 0
-            if member.fault != SOUND or member.instants > _MOST_INSTANT_MOVES:
-                if member.fault != SOUND and member.best >= end:
+            if member.fault != SOUND:
+                if member.best >= end:
                     continue
-                kind = ENDLESS if member.fault == SOUND else member.fault
-                fail(own, kind, member.best, rules.exits[member.way].flow)
-            now = np.floor(member.best) + 1 if rules.stepped else min(member.best, end)
-            add_stay(rules, own, books.purse, state, now)
-            if state.visits >= 0:
-                own.row[state.visits] += 1
+                fail(own, member.fault, member.best, rules.exits[member.way].flow)
+            count_instant(rules, own, member, member.best == member.start, member.way)
+            now = np.floor(member.best) + 1 if rules.stepped else member.best
             target = rules.states[
-                np.uint64(move(rules, own, books, member.number, member.way, now))
+                np.uint64(leave(rules, own, books, state, member.number, member.way, now))
             ]
             count = append(pack.active, count, who, target.first < target.last)
     return count

@@ -15,12 +15,23 @@ from multistate.engines.rules import rulebook, widest_cell
 _FEW_STEPS = 32
 
 
+def must_step(plan: Plan) -> bool:
+    """Whether to visit every step. Parameters play no part, so all strategies share their draws."""
+    model, process = plan.model, Process.of(plan.model, plan.step)
+    hazards = [way.hazard for ways in process.exits for way in ways if way.hazard]
+    hazards += [process.anywhere(event.rate.node) for event in model.events if event.rate]
+    can_skip = not model.interaction and all(can_bound(x, frozenset({"t"})) for x in hazards)
+    return not (plan.skipping and can_skip and widest_cell(process) > _FEW_STEPS)
+
+
 def prepare(plan: Plan) -> Work:
-    """Choose how to step. Parameters play no part, so all strategies share their draws."""
-    process = Process.of(plan.model, plan.step)
+    """Choose how to step, and divide the people."""
+    stepping = must_step(plan)
+    if plan.model.events or plan.model.divisions:
+        from multistate.engines.resident.jobs import divide
+
+        return divide(plan, stepping=stepping)
+    book = rulebook(Process.of(plan.model, plan.step), stepping=stepping)
     if plan.model.interaction:
-        return crowd.divide(plan, rulebook(process, stepping=True))
-    hazards = (way.hazard for ways in process.exits for way in ways if way.hazard)
-    can_skip = all(can_bound(hazard, frozenset({"t"})) for hazard in hazards)
-    stepping = not (plan.skipping and can_skip and widest_cell(process) > _FEW_STEPS)
-    return independent.divide(plan, rulebook(process, stepping=stepping), stepping=stepping)
+        return crowd.divide(plan, book)
+    return independent.divide(plan, book, stepping=stepping)

@@ -167,10 +167,8 @@ class Grouping:
     def __init__(self, plan: Plan, is_affordable: Callable[[Compartments], bool]) -> None:
         model = plan.model
         self.plan, self.process = plan, Process.of(model, plan.step)
-        everyone = (model.population.entrants, *(arrival.entrants for arrival in model.arrivals))
-        read = set(
-            nodes.walk(item.node for entrants in everyone for item in entrants.expressions())
-        )
+        drawing = [item.node for entrants in model.entrants for item in entrants.expressions()]
+        read = set(nodes.walk([*drawing, *(x for event in model.events for x in event.reads)]))
         self._read = [index for index, node in enumerate(constants(model)) if node in read]
         self._groups = plan.groups or DEFAULT_GROUPS
         self.first = self._make(0, 0)

@@ -13,7 +13,15 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
-from multistate.engines.contract import PROGRESS, Plan, Tally, Work, batches, blank_tally
+from multistate.engines.contract import (
+    PROGRESS,
+    Plan,
+    Tally,
+    Work,
+    batches,
+    blank_tally,
+    census_width,
+)
 from multistate.engines.faults import Invalid, in_case
 from multistate.engines.flowing import Flow, Mesh, carry, compile_system
 from multistate.engines.jit import private
@@ -35,7 +43,7 @@ _COARSEST, _GRADED, _ENOUGH_BINS = 32, 8, 256
 _TOLERANCE, _TOLERANCE_WITH_CLOCKS, _INTOLERABLE = 1e-8, 1e-6, 0.02
 _INSTANT = 1e-9  # of the run's length
 _MOST_CROWDS = 400
-Solution = tuple[Array, Array, Array]  # occupancy, moves and totals
+Solution = tuple[Array, ...]  # occupancy, moves, totals and the census
 
 
 def prepare(plan: Plan) -> Work:
@@ -68,9 +76,11 @@ class _Solver:
                 *solutions, error = self._refine(compartments, cross)
                 if error > _INTOLERABLE and not plan.bins:
                     raise in_case(plan, _unresolved(error), *run)
-                for into, (present, moves, totals) in zip((tally, rougher), solutions, strict=True):
+                for into, solution in zip((tally, rougher), solutions, strict=True):
+                    present, moves, totals, census = solution
                     flows = np.maximum(self.balance.by_flow(moves[None, None])[0, 0], 0)
-                    into.put(run, np.maximum(present[:-1], 0), flows, totals + amounts)
+                    present, census = np.maximum(present[:-1], 0), np.maximum(census[:-1], 0)
+                    into.put(run, present, flows, totals + amounts, census)
                 worst = max(worst, error)
                 signal[PROGRESS] += 1 / len(plan.strategies)
         return replace(tally, error=worst, rougher=rougher if len(plan.samples) == 1 else None)
@@ -84,19 +94,15 @@ class _Solver:
         """
         edges, flow = self._coarsest(compartments, cross)
         tolerance = _TOLERANCE_WITH_CLOCKS if compartments.dimensions.any() else _TOLERANCE
-        best = coarse = (flow.occupancy, flow.moves, flow.totals)
+        best = coarse = _solution(flow)
         halvings = 0
         while True:
             edges = np.insert(edges, range(1, len(edges)), (edges[:-1] + edges[1:]) / 2)
             flow, previous, halvings = cross(edges), best, halvings + 1
-            fine = (flow.occupancy, flow.moves, flow.totals)
-            occupancy, moves, totals = (
-                new + (new - old) / 3 for new, old in zip(fine, coarse, strict=True)
-            )
-            best, coarse = (occupancy, moves, totals), fine
-            error = max(
-                _gap(best, previous), flow.stranded[0] / max(occupancy.sum(axis=1).max(), 1e-300)
-            )
+            fine = _solution(flow)
+            best = tuple(new + (new - old) / 3 for new, old in zip(fine, coarse, strict=True))
+            coarse, people = fine, max(best[0].sum(axis=1).max(), 1e-300)
+            error = max(_gap(best, previous), flow.stranded[0] / people)
             cells = len(edges) - 1
             if self.plan.bins:
                 is_done = cells >= self.plan.bins
@@ -150,6 +156,7 @@ class _Solver:
             occupancy=private(len(mesh.outputs), len(system.states)),
             moves=private(len(mesh.outputs), len(system.ways)),
             totals=private(system.outcomes),
+            census=private(len(mesh.outputs), plan.model.group_count, census_width(plan.model)),
             stranded=private(1),
             crowds=private(cells, 2),
         )
@@ -160,6 +167,10 @@ class _Solver:
         except Invalid:
             raise fault_in(plan, scratch.report, *run) from None
         return flow
+
+
+def _solution(flow: Flow) -> Solution:
+    return flow.occupancy, flow.moves, flow.totals, flow.census
 
 
 def _fits(compartments: Compartments, cells: int, budget: float) -> bool:
@@ -174,9 +185,9 @@ def _gap(new: Solution, old: Solution) -> float:
     people = max(new[0].sum(axis=1).max(), 1e-300)
     moved = np.abs((new[1] - old[1]).cumsum(axis=0)) / np.maximum(new[1].sum(axis=0), people)
     outcomes = np.abs(new[2] - old[2]) / np.maximum(np.abs(new[2]), 1e-9 * people)
-    return max(
-        np.abs(new[0] - old[0]).max() / people, moved.max(initial=0), outcomes.max(initial=0)
-    )
+    groups = np.abs(new[3] - old[3]) / np.maximum(new[3].sum(axis=1, keepdims=True), people)
+    changes = (np.abs(new[0] - old[0]) / people, moved, outcomes, groups)
+    return max(change.max(initial=0) for change in changes)
 
 
 def _unresolved(error: float) -> ModelError:

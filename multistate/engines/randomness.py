@@ -30,6 +30,16 @@ def replicate_keys(seed: int, replicates: Array) -> Array:
     return np.array([name_key(seed, replicate) for replicate in replicates.tolist()], np.uint64)
 
 
+def keys_at(key: Key, counters: Array) -> Array:
+    """`bits_at` for an array of counters, from Python."""
+    return bits_at.py_func(np.uint64(key), np.atleast_1d(counters).astype(np.uint64))  # type: ignore[attr-defined]
+
+
+def uniforms_at(key: int, counters: Array) -> Array:
+    """A uniform number for each counter of the stream `key`, from Python."""
+    return ((keys_at(key, counters) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
 @inline
 def bits_at(key: Key, counter: int) -> Key:
     """The random bits at place `counter` of the stream `key`. They also serve as a new key."""

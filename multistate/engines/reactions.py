@@ -49,7 +49,7 @@ class _Writer(RuleWriter):
         super().__init__(process, stepping=False)
         self.boxes = self.program.reserve(2 * len(process.exits))
 
-    def _hazard(self, hazard: Node, what: str) -> Fields:
+    def searching(self, hazard: Node, what: str) -> Fields:
         """`span` writes the least and the greatest value, and gives whether it may be invalid."""
         program, shape = self.program, Shape([hazard])
         fields: Fields = {

@@ -1,6 +1,7 @@
 """A process compiled for following one person at a time: tables of states and of exits."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ SLICES, SQUEEZED_CELLS = 32, 12
 _FINEST_LEVEL = 18
 _WIDEST_CELL = {"year": (16, "year"), "month": (16, "year"), "hour": (1, "month")}
 
-_EXIT = np.dtype(
+EXIT = np.dtype(
     [("key", "u8"), ("widest", "f8")]
     + [
         (name, "i8")
@@ -36,7 +37,7 @@ _EXIT = np.dtype(
     ]
     + [(name, "i8") for name in ("hazard", "bound", "integrand", "breaks", "amounts")]
 )
-_STATE = np.dtype(
+STAY = np.dtype(
     [("widest", "f8")]
     + [(name, "i8") for name in ("first", "last", "visits", "accrual")]
     + [(name, "i8") for name in ("stay", "amounts", "breaks")]
@@ -74,7 +75,7 @@ class Rulebook:
     process: Process
     rules: Rules
     machine: Machine
-    drawn: list[Node]
+    drawn: dict[Node, int]  # where uniform numbers and a file's columns are in `shared`
     out_size: int
     notes: list[str]
 
@@ -95,38 +96,51 @@ def widest_cell(process: Process) -> float:
 class RuleWriter:
     """Adds the functions of a process to a program, and tabulates them."""
 
-    def __init__(self, process: Process, stepping: bool) -> None:
+    def __init__(self, process: Process, stepping: bool, extras: Sequence[str] = ()) -> None:
+        """Rows get a slot for each name in `extras`, which is 0 for a new person."""
         self.process, self.model, self.stepping = process, process.model, stepping
         self.cell = widest_cell(process)
         self.outcomes = len(self.model.outcomes)
         waiting = [index for index, ways in enumerate(process.exits) if any(w.wait for w in ways)]
         first_counter = process.width + 1 + self.outcomes
         self.visits = {state: first_counter + index for index, state in enumerate(waiting)}
-        self.key = first_counter + len(waiting)
+        first_extra = first_counter + len(waiting)
+        self.extras = {name: first_extra + index for index, name in enumerate(extras)}
+        self.key = first_extra + len(extras)
         self.program = process.program(self.key + 1 - process.width)
         self.notes: list[str] = []
+        self.drawn: dict[Node, int] = {}
+
+    def place(self, inputs: list[Node]) -> int:
+        """Where in `shared` a kernel must put some uniform numbers or columns."""
+        first = self.program.place(inputs)
+        self.drawn |= {node: first + index for index, node in enumerate(inputs)}
+        return first
+
+    def exposure(self, way: Exit) -> Node:
+        """The hazard that someone can bear in a wait, given the exponential draw `U`."""
+        return U
 
     def finish(self) -> Rulebook:
         """Compile the program."""
         process, model, program = self.process, self.model, self.program
-        entrants = [model.population.entrants, *(arrival.entrants for arrival in model.arrivals)]
-        rows = [node for item in entrants for node in process.drawing(item)]
+        rows = [node for item in model.entrants for node in process.drawing(item)]
         uniforms = nodes.leaves(rows, "uniform")
         register = model.population.register
         drawn = uniforms + [
             nodes.leaf("column", name) for name in (register.columns if register else ())
         ]
-        first_drawn = program.place(drawn)
+        first_drawn = self.place(drawn)
         exits = [self._exit(way) for ways in process.exits for way in ways]
         arrivals = [self._arrival(index) for index in range(len(model.arrivals))]
         states = [self._state(state) for state in range(len(model.states))]
-        origins = [self._origin(item) for item in entrants]
+        origins = [self._origin(item) for item in model.entrants]
         initial = program.unless_zero(process.initial_amounts())
         decays = program.vector(process.decays)
         machine = program.compile()
         rules = Rules(
-            states=table(states, _STATE, machine),
-            exits=table(exits + arrivals, _EXIT, machine),
+            states=table(states, STAY, machine),
+            exits=table(exits + arrivals, EXIT, machine),
             origins=table(origins, _ORIGIN, machine),
             streams=np.array([name_key("draw", node.value) for node in uniforms], np.uint64),
             first_arrival=len(exits),
@@ -144,8 +158,8 @@ class RuleWriter:
             initial=machine.address(initial),
             decays=machine.address(decays),
         )
-        out_size = self.outcomes + 2
-        return Rulebook(process, rules, machine, drawn, out_size, list(dict.fromkeys(self.notes)))
+        out_size, notes = self.outcomes + 2, list(dict.fromkeys(self.notes))
+        return Rulebook(process, rules, machine, self.drawn, out_size, notes)
 
     def _origin(self, entrants: Entrants) -> Fields:
         row = self.process.drawing(entrants)
@@ -218,7 +232,7 @@ class RuleWriter:
                 "hazard": self.program.scalar(self._due(way)),
             }
         hazard = self.process.step_hazard(way) if self.process.step else way.hazard
-        return fields | self._hazard(hazard, f"The rate of {name!r}")
+        return fields | self.searching(hazard, f"The rate of {name!r}")
 
     def _arrival(self, index: int) -> Fields:
         arrival, rate = self.model.arrivals[index], self.process.arrival_rates[index]
@@ -229,9 +243,10 @@ class RuleWriter:
         }
         if self.process.step:
             return fields | {"hazard": self.program.scalar(nodes.substitute(rate, {T: T + 0.5}))}
-        return fields | self._hazard(rate, f"The rate of {arrival.name!r}")
+        return fields | self.searching(rate, f"The rate of {arrival.name!r}")
 
-    def _hazard(self, hazard: Node, what: str) -> Fields:
+    def searching(self, hazard: Node, what: str) -> Fields:
+        """The fields of an exit by which `thinning` finds the first point under a hazard."""
         if "count" in hazard.ops:
             return {"method": CROWDED}
         program, shape, now, first, last = self.program, Shape([hazard]), T, T, U
@@ -265,13 +280,15 @@ class RuleWriter:
         On a grid, the hazard is spread evenly over the step in which that falls, which is how
         it competes there. A fixed wait comes at the very end of its step.
         """
-        due = nodes.greater(way.due(U), T)
+        exposure = self.exposure(way)
+        due = nodes.greater(way.due(exposure), T)
         if not self.process.step:
             return due
         if way.is_fixed:
             return nodes.greater(-apply("floor", GRID_ROUNDING - due), T + 1) * (1 - 2.0**-51)
         step = apply("floor", due)
-        share = (way.cumulative(T) + U - way.cumulative(step)) / way.gathered(step, step + 1)
+        left = way.cumulative(T) + exposure - way.cumulative(step)
+        share = left / way.gathered(step, step + 1)
         return step + nodes.lesser(nodes.greater(apply("otherwise", share, 0), 0), 1 - 1e-7)
 
 

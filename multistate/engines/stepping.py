@@ -12,8 +12,9 @@ from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
 from multistate.compiler.process import Process, T
 from multistate.compiler.program import Machine
 from multistate.engines.accrual import DISCOUNT, WEIGHT, blank_worth, fill_worth
-from multistate.engines.contract import PROGRESS, STOP, Job, Plan, Stopped, Work
+from multistate.engines.contract import PROGRESS, STOP, Job, Plan, Stopped, Work, census_width
 from multistate.engines.faults import CASE, IN_ARRIVAL, IN_STATE, ON_MOVE, Invalid, fail
+from multistate.engines.grouping import GROUP_FIELDS, group_fields, group_of
 from multistate.engines.jit import (
     Fields,
     Frame,
@@ -47,7 +48,7 @@ from multistate.model.definition import ROUNDING
 # Compartments times steps that a default run may take: a few seconds' work.
 _BUDGET = 100_000_000
 _ENOUGH_BINS = 128
-_STATE = np.dtype([(name, "i8") for name in ("first", "last", "chances")])
+_STATE = np.dtype([*((name, "i8") for name in ("first", "last", "chances")), *GROUP_FIELDS])
 _WAY = np.dtype([("key", "u8"), *((name, "i8") for name in ("flow", "amounts", "hazard"))])
 
 
@@ -87,6 +88,7 @@ class Runs(NamedTuple):
     occupancy: Array  # by (run, output, state)
     moves: Array  # by (run, output, way)
     totals: Array  # by (run, outcome)
+    census: Array  # by (run, output, group, column)
 
 
 def compile_chain(process: Process) -> tuple[Chain, Machine]:
@@ -101,7 +103,8 @@ def _compile(process: Process) -> tuple[Chain, Machine]:
     for state, exits in enumerate(process.exits):
         values = [*process.amounts[state], *process.chances(state)]
         chances = program.vector(values, process.step_check(state), memo=True)
-        states.append({"first": len(ways), "last": len(ways) + len(exits), "chances": chances})
+        fields: Fields = {"first": len(ways), "last": len(ways) + len(exits), "chances": chances}
+        states.append(fields | group_fields(process, program, state))
         for way in exits:
             key, amounts = (
                 name_key("transition", way.transition.name),
@@ -135,6 +138,7 @@ class Stepped:
     occupancy: Array
     flows: Array
     totals: Array
+    census: Array
 
 
 class Stepper:
@@ -177,6 +181,7 @@ class Stepper:
     ) -> Stepped:
         """Make runs, given as rows of (case, strategy), from people by (run, line, replicate)."""
         plan, chain, net = self.plan, self.chain, network(compartments, self.bins)
+        model = plan.model
         count, side, outputs = len(runs), start.shape[2], calendar(plan).outputs
         worth, spans = blank_worth(plan)
         course = Course(int(plan.end), self.per_bin, outputs, spans, worth[0], private(self.bins))
@@ -189,14 +194,15 @@ class Stepper:
             occupancy=private(count, len(outputs), len(chain.states), side),
             moves=private(count, len(outputs), len(chain.ways), side),
             totals=private(count, chain.outcomes, side),
+            census=private(count, len(outputs), model.group_count, census_width(model), side),
         )
         scratch = self.bench(compartments, signal)
         try:
             _advance(chain, net, scratch, course, arrays)
         except Invalid:
             raise fault_in(plan, scratch.report, *runs[int(scratch.report[CASE])]) from None
-        occupancy, moves, totals = (np.moveaxis(array, -1, 1) for array in arrays[-3:])
-        return Stepped(occupancy[:, :, :-1], self.balance.by_flow(moves), totals)
+        occupancy, moves, totals, census = (np.moveaxis(array, -1, 1) for array in arrays[-4:])
+        return Stepped(occupancy[:, :, :-1], self.balance.by_flow(moves), totals, census[:, :, :-1])
 
 
 def _steps_per_bin(compartments: Compartments, steps: int) -> int:
@@ -314,6 +320,9 @@ def _sweep(
             bins = bins_of(net, line, offset)
             if line.dimensions:
                 set_clocks(net, frame.row, number, bins, course.starts)
+            group = group_of(state.group, frame, point)
+            if group >= 0:
+                _take_census(chain, course, runs, run, point, output, line.state, group)
             check = call(state.chances, frame, point, 0.0)
             if point < course.steps and not check <= 1 + ROUNDING:
                 fail(frame, IN_STATE, point, -1)
@@ -324,7 +333,27 @@ def _sweep(
                 for side in range(len(runs.left)):
                     runs.totals[run, outcome, side] += worth * runs.left[side]
             if point < course.steps:
-                _leave(chain, net, frame, course, runs, run, point, output, line, here, bins)
+                _leave(chain, net, frame, course, runs, run, point, output, line, here, bins, group)
+
+
+@inline
+def _take_census(
+    chain: Chain,
+    course: Course,
+    runs: Runs,
+    run: int,
+    point: int,
+    output: int,
+    state: int,
+    group: int,
+) -> None:
+    """Count a compartment's people at the outputs on this point, and the step that they live."""
+    for side in range(len(runs.left)):
+        runs.census[run, output, group, len(chain.states) + state, side] += runs.left[side]
+        earlier = output - 1
+        while earlier >= 0 and course.outputs[earlier] == point:
+            runs.census[run, earlier, group, state, side] += runs.left[side]
+            earlier -= 1
 
 
 @inline
@@ -340,6 +369,7 @@ def _leave(
     line: Record,
     here: int,
     bins: tuple[int, int, int],
+    group: int,
 ) -> None:
     """Find how many leave a compartment, then give each exit its share of those still left."""
     state, after, rest, anyone = chain.states[line.state], runs.mass[~point & 1], 0.0, False
@@ -375,6 +405,8 @@ def _leave(
             runs.left[side] -= people
             after[target, side] += people
             runs.moves[run, output, index, side] += people
+            if group >= 0:
+                runs.census[run, output, group, 2 * len(chain.states) + way.flow, side] += people
             if way.amounts and not is_priced:
                 call(way.amounts, frame, point + 1, 0.0)
                 is_priced = True

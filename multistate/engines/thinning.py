@@ -42,17 +42,26 @@ _PROBES = 8
 
 @helper
 def find_moves(
-    rules: Rules, pack: Pack, frame: Frame, work: Array, state: Record, people: Array, end: float
+    rules: Rules,
+    pack: Pack,
+    frame: Frame,
+    work: Array,
+    state: Record,
+    people: Array,
+    until: float,
+    end: float,
 ) -> None:
-    """Set each person's first move after their `start` and before `end`; the way is -1 if none.
+    """Set each person's first move after their `start` and before `until`; the way is -1 if none.
+
+    Bounds that people share are kept for later calls, so they reach to the `end` of the run.
 
     A hazard that turns invalid counts as a move, since it is a fault only for someone who is
     still there. `fault` then gives its kind.
     """
-    earliest = end
+    earliest = until
     for who in people:
         member = pack.members[who]
-        member.best, member.way, member.fault = end, -1, SOUND
+        member.best, member.way, member.fault = until, -1, SOUND
         earliest = min(earliest, member.start)
         if state.visits >= 0:
             _end_waits(rules, frame_for(pack, frame, who), state, member)

@@ -7,12 +7,16 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from multistate._arrays import Array
 from multistate.errors import ModelError, listing, unknown
 from multistate.files.text import read_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MOST_BYTES = 1_000_000_000
 _DELIMITERS = ",;\t|"
@@ -29,6 +33,7 @@ class Sheet:
     digest: str
     cells: Mapping[str, Array]
     lines: Array
+    texts: frozenset[str] = frozenset()
 
     def error(self, message: str, row: int | None = None) -> ModelError:
         """An error at `row` of the file, or about the whole file."""
@@ -70,7 +75,18 @@ class Sheet:
         cells = self.text(name)
         numeric = {cell for cell in set(cells) if np.isfinite(_number(cell.replace(",", ".")))}
         mostly = 2 * sum(cell in numeric for cell in cells) >= len(cells)
-        return self.numbers(name) if mostly else cells
+        return self.numbers(name) if mostly and name not in self.texts else cells
+
+    def frame(self) -> "pd.DataFrame":
+        """Every column, as numbers if all its cells are, with missing values as such."""
+        import pandas as pd
+
+        columns = {}
+        for name, cells in self.cells.items():
+            column = pd.Series(cells, dtype=object).mask(np.isin(cells, list(_MISSING)))
+            numbers = column.map(_number, na_action="ignore").astype(float)
+            columns[name] = numbers if numbers.count() == column.count() else column
+        return pd.DataFrame(columns)
 
     def picking(self, where: Mapping[str, float | str]) -> "Sheet":
         """The rows whose cells equal the given values."""
@@ -142,3 +158,10 @@ def _check_shape(file: str, rows: list[list[str]], lines: list[int]) -> None:
                 file=file,
                 line=line,
             )
+
+
+def typed_sheet(file: str, digest: str, columns: Mapping[str, list[Any]]) -> Sheet:
+    """A sheet whose columns are known to be numbers or text."""
+    cells = {name: np.array(list(map(str, x)), object) for name, x in columns.items()}
+    texts = frozenset(name for name, x in columns.items() if isinstance(x[0], str))
+    return Sheet(file, digest, cells, np.arange(len(next(iter(cells.values())))), texts)

@@ -7,6 +7,7 @@ from typing import Literal
 from multistate.errors import ModelError, unknown
 from multistate.model import calls, nodes
 from multistate.model.definition import Definition, Expression, Measure, Outcome, Transition
+from multistate.model.events import read_events
 from multistate.model.formulas import declare_formulas
 from multistate.model.parse import Parser
 from multistate.model.population import PopulationReader
@@ -43,6 +44,7 @@ def build(
         people.arrival(name, arrival, root / "arrivals" / name)
         for name, arrival in spec.arrivals.items()
     ]
+    events = read_events(spec, root / "events", scope)
     transitions = _transitions(spec, root / "transitions", scope)
     outcomes = tuple(
         _outcome(name, outcome, spec, root / "outcomes" / name, scope)
@@ -58,14 +60,18 @@ def build(
         reads += [
             amount.node for amount in (*outcome.states.values(), *outcome.transitions.values())
         ]
+    reads += [node for event in events for node in event.reads]
     needed = {node.value for node in nodes.leaves(reads, "attr")}
+    needed.update(*(event.changes for event in events))
+    priors = read_priors(spec, root, scope)
+    scope.resolvers.clear()  # They hold on to the population's file.
     return Definition(
         spec=spec,
         root=root,
         states=scope.states,
         cycle=scope.cycle,
         parameters={name: parameter.value for name, parameter in spec.parameters.items()},
-        priors=read_priors(spec, root, scope),
+        priors=priors,
         clocks={
             name: frozenset(state_indices(states, root / "clocks" / name, scope.states))
             for name, states in spec.clocks.items()
@@ -75,6 +81,7 @@ def build(
         population=population,
         transitions=transitions,
         arrivals=tuple(people.completed(arrival, needed) for arrival in arrivals),
+        events=events,
         outcomes=outcomes,
         strategies=strategies,
         measures=_measures(spec, root / "measures"),
@@ -83,6 +90,7 @@ def build(
             name for name in population.entrants.attributes if scope.values[name].labels is not None
         ),
         remarks=tuple(dict.fromkeys(scope.remarks)),
+        scope=scope,
     )
 
 

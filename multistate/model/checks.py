@@ -13,7 +13,14 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.errors import ModelError
 from multistate.model import nodes
-from multistate.model.definition import ROUNDING, Definition, Entrants, Expression, Transition
+from multistate.model.definition import (
+    ROUNDING,
+    Definition,
+    Entrants,
+    Event,
+    Expression,
+    Transition,
+)
 from multistate.model.evaluate import Inputs, evaluate, evaluate_parts
 from multistate.model.nodes import Node, leaf
 
@@ -47,6 +54,16 @@ class Inspector:
         for outcome in self.model.outcomes:
             if amount := outcome.states.get(state):
                 self._require(amount, "amount", np.isfinite, "finite", state)
+        for event in self.model.events:
+            if event.rate:
+                self._require(event.rate, "rate", _not_negative, "finite and not negative", state)
+
+    def event(self, state: int, event: Event) -> None:
+        """Check what an event does to people in `state`."""
+        self._require(event.when, "condition", np.isfinite, "finite", state)
+        for change in event.changes.values():
+            used = Expression(nodes.where(event.when.node, change.node, 0), change.place)
+            self._require(used, "new value", np.isfinite, "finite", state)
 
     def moves(self, state: int, names: Iterable[str]) -> None:
         """Check the amounts for moving from `state` by the named transitions."""

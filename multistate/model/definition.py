@@ -1,5 +1,6 @@
 """A checked model, as the compiler and the engines see it. States are indices."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -10,6 +11,7 @@ from multistate._arrays import Array
 from multistate.model import nodes
 from multistate.model.distributions import Distribution
 from multistate.model.nodes import Node
+from multistate.model.scope import Scope
 from multistate.model.source import Place
 from multistate.model.spec import ModelSpec
 from multistate.model.tables import Table
@@ -74,6 +76,7 @@ class Register:
     file: str
     digest: str
     columns: Mapping[str, Array]
+    texts: frozenset[str]  # the columns whose numbers are codes
     weights: Array
     lines: Array
 
@@ -86,6 +89,7 @@ class Population:
     entrants: Entrants
     counts: Mapping[int, int]
     register: Register | None
+    recipes: Mapping[str, Node]  # attributes as written, in terms of those before them
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,40 @@ class Arrival:
     target: int
     rate: Expression
     entrants: Entrants
+
+
+@dataclass(frozen=True)
+class Event:
+    """A change to some attributes, all at once. One of `at`, `every`, `rate` and `on` is given."""
+
+    name: str
+    place: Place
+    changes: Mapping[str, Expression]
+    when: Expression
+    at: tuple[Fraction, ...]
+    every: Fraction | None
+    rate: Expression | None
+    on: tuple[str, ...]
+
+    @property
+    def reads(self) -> list[Node]:
+        """Everything that the event works out."""
+        written = [self.when, *self.changes.values(), *filter(None, [self.rate])]
+        return [item.node for item in written]
+
+
+@dataclass(frozen=True)
+class Division:
+    """One axis of the groups that a run reports by: its labels, or its bands' lower bounds."""
+
+    name: str
+    levels: tuple[float | str, ...]
+    index: Node
+
+    @property
+    def bands(self) -> list[float | str] | None:
+        """The lower bounds that were asked for, below which lies one more band."""
+        return None if isinstance(self.levels[0], str) else list(self.levels[1:])
 
 
 @dataclass(frozen=True)
@@ -133,12 +171,18 @@ class Definition:
     population: Population
     transitions: tuple[Transition, ...]
     arrivals: tuple[Arrival, ...]
+    events: tuple[Event, ...]
     outcomes: tuple[Outcome, ...]
     strategies: Mapping[str, Mapping[str, Expression]]
     measures: Mapping[str, Measure]
     labels: tuple[str, ...]  # the text that each code stands for
     text_attributes: frozenset[str]
     remarks: tuple[str, ...]
+    scope: Scope
+    divisions: tuple[Division, ...] = ()
+    # In a simulation anyone may join and any attribute may change, but events skip those held.
+    is_open: bool = False
+    held: frozenset[str] = frozenset()
     _kept: dict[Hashable, Any] = field(default_factory=dict)
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
@@ -165,6 +209,22 @@ class Definition:
         """The names under which moves are counted: transitions, then arrivals."""
         return (*(item.name for item in self.transitions), *(item.name for item in self.arrivals))
 
+    @property
+    def entrants(self) -> list[Entrants]:
+        """How the starting people are drawn, and then each stream of arrivals."""
+        return [self.population.entrants, *(arrival.entrants for arrival in self.arrivals)]
+
+    @cached_property
+    def changing(self) -> frozenset[str]:
+        """The attributes that something may write during a run."""
+        written = (name for event in self.events for name in event.changes)
+        return frozenset(self.attributes if self.is_open else written)
+
+    @property
+    def group_count(self) -> int:
+        """How many groups a run reports by; 0 if it has none."""
+        return math.prod(len(axis.levels) for axis in self.divisions) if self.divisions else 0
+
     def exits(self, state: int) -> list[Transition]:
         """The transitions out of `state`, in the order written."""
         return [transition for transition in self.transitions if state in transition.sources]
@@ -181,7 +241,8 @@ class Definition:
 
     def expressions(self) -> list[Node]:
         """Everything that a run may work out."""
-        found = [node for transition in self.transitions for node in transition.reads]
+        found = [node for item in self.transitions for node in item.reads]
+        found += [node for event in self.events for node in event.reads]
         written = [*self.population.entrants.expressions()]
         for arrival in self.arrivals:
             written += [arrival.rate, *arrival.entrants.expressions()]

@@ -30,6 +30,7 @@ class PopulationReader:
     def __init__(self, spec: PopulationSpec, place: Place, scope: Scope) -> None:
         self._spec, self._place, self._scope = spec, place, scope
         self._columns: dict[str, Array] = {}
+        self._texts = {"state"}
         self._attributes: dict[str, Expression] = {}
         self._written: dict[str, Node] = {}
         self._sheet: Sheet | None = None
@@ -58,12 +59,13 @@ class PopulationReader:
         if sheet is not None:
             self._keep_other_columns(sheet)
             weights = _weights(sheet, spec.count)
-            register = Register(sheet.file, sheet.digest, self._columns, weights, sheet.lines)
+            columns, texts = self._columns, frozenset(self._texts.intersection(self._columns))
+            register = Register(sheet.file, sheet.digest, columns, texts, weights, sheet.lines)
             size = max(1, round(weights.sum())) if size is None else size
         elif size is None and spec.state is None and counts:
             size = sum(counts.values())
         entrants = Entrants(self._attributes, self._shares, self._duration, self._clocks)
-        return Population(size, entrants, counts, register)
+        return Population(size, entrants, counts, register, self._written)
 
     def arrival(self, name: str, spec: ArrivalSpec, place: Place) -> Arrival:
         """A stream of arrivals. Attributes that it omits are drawn as for the population."""
@@ -138,6 +140,7 @@ class PopulationReader:
         cells, labels = sheet.column(name), None
         if cells.dtype == object:
             labels = frozenset(cells)
+            self._texts.add(name)
             codes = {label: self._scope.code(label) for label in sorted(labels)}
             cells = np.array([codes[cell] for cell in cells], dtype=float)
         self._columns[name] = cells

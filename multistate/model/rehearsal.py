@@ -84,6 +84,8 @@ def _constants(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> No
     for state in range(len(model.states)):
         inspector.state(state)
         inspector.moves(state, (transition.name for transition in model.exits(state)))
+        for event in model.events:
+            inspector.event(state, event)
 
 
 def _rehearse(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None:
@@ -93,6 +95,8 @@ def _rehearse(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> Non
     population = model.population
     drawn = _sample(population.entrants, population.register)
     Inspector(model, fixed | drawn).entrants(population.entrants)
+    if any(0 in event.at for event in model.events):
+        return  # People may be changed before anything reads them.
     people = _start(model, fixed, drawn)
     shares = {
         state: np.broadcast_to(evaluate(share.node, people), people[nodes.STATE].shape)

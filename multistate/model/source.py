@@ -2,11 +2,13 @@
 
 import re
 import tomllib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
 from multistate.errors import ModelError
+from multistate.files.sheet import Sheet
 
 Keys = tuple[str | int, ...]
 Span = tuple[int, int]
@@ -19,13 +21,14 @@ _TOKEN = re.compile(
 _WIDEST = 100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Source:
     """Where a model came from. One made from a mapping has no file and no text."""
 
     folder: Path
     file: str | None = None
     text: str = ""
+    sheets: Mapping[str, Sheet] = field(default_factory=dict)  # stand-ins for files
 
     @cached_property
     def spans(self) -> dict[Keys, tuple[Span, Span]]:

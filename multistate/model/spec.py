@@ -11,6 +11,7 @@ from multistate.model.source import Place
 
 FORMAT = 1
 Unit = Literal["year", "month", "week", "day", "hour"]
+Order = Literal["fixed", "shared", "individual"]
 Counting = Literal["trapezoid", "start", "end", "simpson", "points"]
 
 
@@ -36,6 +37,10 @@ def _whole(value: Any) -> int:
 
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
+
+
+def _several(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
 
 
 def _parameter(value: Any) -> Any:
@@ -105,6 +110,15 @@ class ArrivalSpec(_Section):
     attributes: dict[str, Scalar] = {}
 
 
+class EventSpec(_Section):
+    changes: dict[str, Scalar] = Field(alias="set")
+    when: Scalar | None = None
+    at: Annotated[list[Scalar], BeforeValidator(_several), Field(min_length=1)] | None = None
+    every: Scalar | None = None
+    rate: Scalar | None = None
+    on: Names | None = None
+
+
 class OutcomeSpec(_Section):
     states: dict[str, Scalar] = {}
     transitions: dict[str, Scalar] = {}
@@ -128,6 +142,7 @@ class RunSpec(_Section):
     times: list[Scalar] | None = None
     counting: Counting = "trapezoid"
     engine: str = "auto"
+    order: Order = "fixed"
 
 
 class ModelSpec(_Section):
@@ -144,6 +159,7 @@ class ModelSpec(_Section):
     population: PopulationSpec = Field(default_factory=PopulationSpec)
     transitions: dict[str, TransitionSpec] = {}
     arrivals: dict[str, ArrivalSpec] = {}
+    events: dict[str, EventSpec] = {}
     outcomes: dict[str, OutcomeSpec] = {}
     strategies: dict[str, StrategySpec] = {}
     measures: dict[str, MeasureSpec] = {}
@@ -151,7 +167,6 @@ class ModelSpec(_Section):
 
 
 _NOT_YET = {
-    "events": "This version cannot run [events]. Write the change as an expression of time.",
     "life_table": "This version cannot read a life table as published. Use keys, file and value.",
     "sheet": "This version cannot read worksheets. Save the sheet as CSV.",
 }

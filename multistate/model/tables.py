@@ -33,6 +33,8 @@ class Table:
 
 def open_sheet(file: str, where: dict[str, float | str], place: Place) -> Sheet:
     """The rows of a file that a model names, found relative to the model."""
+    if file in place.source.sheets:
+        return place.source.sheets[file]
     path = place.source.folder / file
     if "\0" in file or len(file) > 250 or not path.is_file():
         raise (place / "file").error(

@@ -7,35 +7,41 @@ import pandas as pd
 
 from multistate._arrays import Array
 from multistate.engines.contract import Plan
+from multistate.model.definition import Definition
 
 Log = dict[str, Array]
 
 
 def people_table(plan: Plan, logs: list[Log]) -> pd.DataFrame:
     """A row for each person at the end of the run."""
-    model, log = plan.model, _joined(logs)
-    columns = _identity(plan, log, log["joined"])
-    columns |= {"state": _named(log["state"], model.states), "entered": log["entered"]}
-    if model.arrivals:
+    log = _joined(logs)
+    return _sorted(labelled(plan.model, log, _identity(plan, log, log["joined"])))
+
+
+def labelled(model: Definition, log: Log, identity: dict[str, object]) -> dict[str, object]:
+    """People's columns under their own names, with text in place of codes."""
+    columns = identity | {"state": _named(log["state"], model.states), "entered": log["entered"]}
+    if model.arrivals or model.is_open:
         columns["joined"] = log["joined"]
     for key, values in log.items():
         kind, _, name = key.partition(" ")
         if kind == "attribute" and name in model.text_attributes:
             codes = np.nan_to_num(values, nan=-1).astype(int)
-            values = _named(codes, model.labels).remove_unused_categories()
-        if kind in ("attribute", "outcome"):
+            labels = model.scope.values[name].labels or ()
+            values = _named(codes, model.labels).set_categories(sorted(labels))
+        if kind in ("attribute", "clock", "outcome"):
             columns[f"{name}_{kind}" if name in columns else name] = values
-    return _sorted(columns)
+    return columns
 
 
-def events_table(plan: Plan, logs: list[Log]) -> pd.DataFrame:
+def events_table(plan: Plan, logs: list[Log], flows: Sequence[str]) -> pd.DataFrame:
     """A row for each move, in order for each person. An arrival comes from no state."""
     model, log = plan.model, _joined(logs)
     return _sorted(
         _identity(plan, log, log["time"])
         | {
             "time": log["time"],
-            "transition": _named(log["transition"], model.flows),
+            "transition": _named(log["transition"], flows),
             "from": _named(log["from"], model.states),
             "to": _named(log["to"], model.states),
         }

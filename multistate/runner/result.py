@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from multistate._arrays import Array
+from multistate.engines.catalogue import ENGINES
 from multistate.errors import ModelError
-from multistate.runner import storage
+from multistate.runner import grouped, storage
 from multistate.runner.precision import critical_value
 
 if TYPE_CHECKING:
@@ -67,6 +68,20 @@ class Result:
     def events(self) -> pd.DataFrame:
         """Every move, if `record` named "events"."""
         return self._table("events")
+
+    @property
+    def grouped(self) -> xr.Dataset:
+        """`occupancy`, `person_years` and `flows`, with an axis for each name in `by`."""
+        if not (by := self._provenance["settings"].get("by")):
+            raise ModelError('This run has no groups. Ask for some, as in by=["sex"].', key="by")
+        labels = self._provenance["levels"]
+        axes = {name: [-np.inf, *bands] if bands else labels[name] for name, bands in by.items()}
+        return grouped.grouped(self._data, axes)
+
+    def rates(self) -> pd.DataFrame:
+        """Events, person-years at risk and yearly rates, by strategy, group and transition."""
+        level = ENGINES[self._provenance["settings"]["engine"]].level
+        return grouped.rates(self._data, self.grouped, is_random=level != "expectation")
 
     @property
     def draws(self) -> pd.DataFrame:

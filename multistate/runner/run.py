@@ -14,7 +14,9 @@ import xarray as xr
 from multistate._arrays import Array
 from multistate._version import __version__
 from multistate.model.definition import Definition
+from multistate.model.divisions import By
 from multistate.model.model import Model, definition_of, fingerprints, self_contained
+from multistate.runner.grouped import census_variables
 from multistate.runner.precision import precision
 from multistate.runner.records import events_table, people_table
 from multistate.runner.result import Result
@@ -39,10 +41,12 @@ def run(
     parameters: Mapping[str, float] | None = None,
     strategies: str | Sequence[str] | None = None,
     record: str | Iterable[str] = ("flows",),
+    by: By | None = None,
     workers: int | None = None,
     population_seed: int | None = None,
     groups: int | None = None,
     bins: int | None = None,
+    mpi: Any = None,
 ) -> Result:
     """Run `model` on one engine. An option left as None takes the model's value or the default.
 
@@ -58,10 +62,12 @@ def run(
         parameters: New values for parameters. A strategy's own values apply after these.
         strategies: The strategies to run.
         record: Any of "flows", "people" and "events".
+        by: Names to report by, with bands for numbers: ["sex", {"age": [30, 50, 70]}].
         workers: The number of threads, which has no effect on the numbers.
         population_seed: Starts every replicate from the same people.
         groups: How many representatives stand for the population in compartments.
         bins: How many bins the starting times of a clock fall into in compartments.
+        mpi: True, or a communicator, shares the work among ranks. All get the same result.
     """
     options = Options(
         engine=engine,
@@ -75,10 +81,12 @@ def run(
         parameters=parameters,
         strategies=strategies,
         record=record,
+        by=by,
         population_seed=population_seed,
         groups=groups,
         bins=bins,
         workers=workers,
+        mpi=mpi,
     )
     setup = settle(definition_of(model), options)
     return assemble(model, setup, execute(setup))
@@ -121,7 +129,7 @@ def assemble(model: Model, setup: Setup, totals: Totals, **tables: pd.DataFrame)
     labels = {
         "strategy": plan.strategies,
         "state": definition.states,
-        "transition": definition.flows,
+        "transition": totals.flow_names,
         "measure": list(definition.measures),
         "outcome": [outcome.name for outcome in definition.outcomes],
     }
@@ -136,10 +144,12 @@ def assemble(model: Model, setup: Setup, totals: Totals, **tables: pd.DataFrame)
         | {"replicate": plan.replicates, "time": [float(moment) for moment in plan.times]},
         attrs={"freedom": float(error.freedom), "numerical_error": totals.error},
     )
+    if totals.census is not None:
+        data = data.assign(census_variables(plan, totals.census))
     if totals.people:
         tables["people"] = people_table(plan, totals.people)
     if totals.events:
-        tables["events"] = events_table(plan, totals.events)
+        tables["events"] = events_table(plan, totals.events, totals.flow_names)
     return Result(data, provenance_of(model, setup, [*totals.notes, *error.notes]), tables)
 
 
@@ -170,10 +180,12 @@ def provenance_of(model: Model, setup: Setup, notes: list[str]) -> dict[str, Any
             "parameters": setup.changes,
             "strategies": list(plan.strategies),
             "record": sorted(plan.record),
+            "by": {axis.name: axis.bands for axis in plan.model.divisions} or None,
             "population_seed": plan.population_seed,
             "groups": plan.groups,
             "bins": plan.bins,
         },
+        "levels": {axis.name: axis.levels for axis in plan.model.divisions if not axis.bands},
         "hashes": fingerprints(model),
         "versions": dict(_versions()),
         "notes": list(dict.fromkeys([*setup.notes, *notes])),

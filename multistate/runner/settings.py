@@ -15,15 +15,16 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.grid import Grid
 from multistate.engines.catalogue import Engine, choose
-from multistate.engines.contract import Plan
+from multistate.engines.contract import Plan, census_width
 from multistate.errors import ModelError, unknown
 from multistate.model import units
 from multistate.model.definition import Definition
+from multistate.model.divisions import By, divided
 from multistate.model.rehearsal import rehearse, rehearse_constants
 from multistate.model.spec import Counting
 from multistate.model.values import checked_changes, chosen_strategies, hidden_changes, resolve
 from multistate.runner.caveats import caveats
-from multistate.runner.threads import available_workers
+from multistate.runner.ranks import Ranks, available_workers, ranks_of
 
 MOST_PEOPLE = 2_000_000_000
 MOST_COUNTED = 10**15
@@ -49,10 +50,12 @@ class Options:
     parameters: Mapping[str, float] | None = None
     strategies: str | Sequence[str] | None = None
     record: str | Iterable[str] = ("flows",)
+    by: By | None = None
     population_seed: int | None = None
     groups: int | None = None
     bins: int | None = None
     workers: int | None = None
+    mpi: Any = None
 
 
 class RunOptions(TypedDict, total=False):
@@ -70,6 +73,7 @@ class RunOptions(TypedDict, total=False):
     groups: int | None
     bins: int | None
     workers: int | None
+    mpi: Any
 
 
 def passed_on(options: RunOptions, **own: Any) -> Options:
@@ -88,6 +92,7 @@ class Setup:
     changes: dict[str, float]
     notes: list[str]
     workers: int
+    ranks: Ranks
 
 
 def whole(value: Any, key: str, least: int, most: float = math.inf) -> int:
@@ -101,6 +106,7 @@ def whole(value: Any, key: str, least: int, most: float = math.inf) -> int:
 
 def settle(model: Definition, options: Options, draws: Mapping[str, Array] | None = None) -> Setup:
     """The setup for `options`. With `draws`, there is one case for each sample in them."""
+    model = divided(model, options.by)
     engine, record = choose(options.engine, model), _record(options.record)
     engine.admit(model, record)
     size = _size(model, options.size, engine)
@@ -124,7 +130,8 @@ def settle(model: Definition, options: Options, draws: Mapping[str, Array] | Non
             model.kept(("rehearsed", strategies, size, off_cycle), trial)
     else:
         rehearse_constants(model, strategies, values, off_cycle=off_cycle)
-    seed, population_seed = options.seed, options.population_seed
+    ranks, population_seed = ranks_of(options.mpi), options.population_seed
+    seed = ranks.gather(secrets.randbits(32))[0] if options.seed is None else options.seed
     plan = Plan(
         model=model,
         size=size,
@@ -135,14 +142,14 @@ def settle(model: Definition, options: Options, draws: Mapping[str, Array] | Non
         values=values,
         samples=np.arange(len(values)).repeat(replicates),
         replicates=np.arange(len(values) * replicates),
-        seed=secrets.randbits(32) if seed is None else whole(seed, "seed", 0),
+        seed=whole(seed, "seed", 0),
         population_seed=_optional(population_seed, "population_seed", 0),
         record=record,
         groups=_optional(options.groups, "groups", 1, 1_000_000),
         bins=_optional(options.bins, "bins", 1, MOST_STEPS),
     )
-    workers = _optional(options.workers, "workers", 1, 4_096) or available_workers()
-    return Setup(plan, engine, changes, notes + caveats(plan), workers)
+    workers = _optional(options.workers, "workers", 1, 4_096) or available_workers(ranks)
+    return Setup(plan, engine, changes, notes + caveats(plan), workers, ranks)
 
 
 def _optional(value: Any, key: str, least: int, most: float = math.inf) -> int | None:
@@ -173,7 +180,8 @@ def _size(model: Definition, asked: int | None, engine: Engine) -> int:
     return size
 
 
-def _length(value: Any, key: str, model: Definition, *, zero: bool = False) -> Fraction:
+def length_of(value: Any, key: str, model: Definition, *, zero: bool = False) -> Fraction:
+    """An option's value as a length of time."""
     try:
         return units.length(value, model.time_unit, zero=zero)
     except ModelError as error:
@@ -190,7 +198,7 @@ def _timing(
         raise (model.root / "run").error(
             "The length of the run is not given. Set until under [run], or pass one."
         )
-    until = asked = listed[-1] if written is None else _length(written, "until", model)
+    until = asked = listed[-1] if written is None else length_of(written, "until", model)
     stepped = _grid(model, options, until)
     grid = stepped if engine.stepped else None
     if grid is None:
@@ -228,7 +236,7 @@ def _times(model: Definition, written: Iterable[Length] | None) -> list[Fraction
     listed = [written] if isinstance(written, str | Real) else written
     if isinstance(listed, Sequence | np.ndarray) and len(listed) > MOST_TIMES:
         raise ModelError(f"There are over {MOST_TIMES:,} output times. Give fewer.", key="times")
-    if not (times := sorted({_length(time, "times", model, zero=True) for time in listed})):
+    if not (times := sorted({length_of(time, "times", model, zero=True) for time in listed})):
         raise ModelError("Give at least one time, or leave this out.", key="times")
     return times
 
@@ -236,7 +244,7 @@ def _times(model: Definition, written: Iterable[Length] | None) -> list[Fraction
 def _grid(model: Definition, options: Options, until: Fraction) -> Grid:
     written = model.spec.run.step if options.step is None else options.step
     step = model.cycle or units.default_step(model.time_unit)
-    step = step if written is None else _length(written, "step", model)
+    step = step if written is None else length_of(written, "step", model)
     counting = options.counting or model.spec.run.counting
     if counting not in get_args(Counting):
         raise ModelError(unknown("counting", counting, get_args(Counting)), key="counting")
@@ -244,11 +252,12 @@ def _grid(model: Definition, options: Options, until: Fraction) -> Grid:
 
 
 def _check_output(model: Definition, strategies: int, cases: int, times: int) -> None:
-    cells = strategies * cases * times * (len(model.states) + len(model.flows))
+    columns = len(model.states) + len(model.flows) + model.group_count * census_width(model)
+    cells = strategies * cases * times * columns
     if cells > MOST_CELLS:
         raise ModelError(
             f"The result would hold {cells:,} numbers ({strategies} strategies, {cases:,} "
-            f"replicates, {times:,} times), and the limit is {MOST_CELLS:,}. Ask for fewer times "
-            "or replicates.",
+            f"replicates, {times:,} times), and the limit is {MOST_CELLS:,}. Ask for fewer times, "
+            "replicates or groups.",
             key="times",
         )

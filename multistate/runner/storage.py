@@ -1,6 +1,9 @@
-"""The stored form of a result: netCDF, with the provenance as JSON and a group per table."""
+"""Stored files: netCDF with a version, a description in JSON, and a group for each table."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,52 +13,80 @@ import xarray as xr
 from multistate.errors import ModelError
 from multistate.files.atomic import replacing
 
-FORMAT = 1
-_VERSION = "multistate_result_format"
 Contents = tuple[xr.Dataset, dict[str, Any], dict[str, pd.DataFrame]]
+
+
+@dataclass(frozen=True)
+class Form:
+    """A kind of file, and the version of it that is written."""
+
+    kind: str
+    version: int
+
+    @property
+    def mark(self) -> str:
+        return f"multistate_{self.kind}_format"
+
+
+RESULT = Form("result", 1)
+
+
+def begin(path: Path, form: Form, data: xr.Dataset, description: dict[str, Any]) -> None:
+    """Start a file."""
+    marks = {form.mark: form.version, "provenance": json.dumps(description)}
+    data.assign_attrs(marks).to_netcdf(path, engine="h5netcdf")
+
+
+def append(path: Path, name: str, data: xr.Dataset) -> None:
+    """Add a group to a file."""
+    data.to_netcdf(path, mode="a", group=name, engine="h5netcdf")
+
+
+def group(path: Path, name: str | None) -> xr.Dataset:
+    """One group of a file."""
+    return xr.load_dataset(path, group=name, engine="h5netcdf")
+
+
+@contextmanager
+def reading(path: Path, form: Form) -> Iterator[tuple[xr.Dataset, dict[str, Any]]]:
+    """A file's main group and its description. Damage found in the block is a ModelError too."""
+    if not path.is_file():
+        raise ModelError("There is no such file. Check the path.", file=str(path))
+    try:
+        data = group(path, None)
+        if (version := data.attrs.pop(form.mark)) != form.version:
+            raise ModelError(
+                f"This {form.kind} is in format {version}, and this version of multistate reads "
+                f"format {form.version}. Upgrade multistate.",
+                file=str(path),
+            )
+        yield data, json.loads(data.attrs.pop("provenance"))
+    except ModelError:
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError):
+        raise ModelError(
+            f"This is not a {form.kind} saved by multistate, or it is damaged.", file=str(path)
+        ) from None
 
 
 def write(
     path: Path, data: xr.Dataset, provenance: dict[str, Any], tables: dict[str, pd.DataFrame]
 ) -> None:
     """Write a result whole, or leave `path` as it was."""
-    marks = {
-        _VERSION: FORMAT,
-        "provenance": json.dumps(provenance),
-        "tables": json.dumps(list(tables)),
-    }
     with replacing(path) as scratch:
-        data.assign_attrs(marks).to_netcdf(scratch, engine="h5netcdf")
+        begin(scratch, RESULT, data.assign_attrs(tables=json.dumps(list(tables))), provenance)
         for name, table in tables.items():
-            _encoded(table).to_netcdf(scratch, mode="a", group=name, engine="h5netcdf")
+            append(scratch, name, encoded(table))
 
 
 def read(path: Path) -> Contents:
     """The contents of a stored result."""
-    if not path.is_file():
-        raise ModelError("There is no such file. Check the path.", file=str(path))
-    try:
-        data = xr.load_dataset(path, engine="h5netcdf")
-        if (version := data.attrs.pop(_VERSION)) != FORMAT:
-            raise ModelError(
-                f"This result is in format {version}, and this version of multistate reads format "
-                f"{FORMAT}. Upgrade multistate.",
-                file=str(path),
-            )
-        tables = {
-            name: _decoded(xr.load_dataset(path, group=name, engine="h5netcdf"))
-            for name in json.loads(data.attrs.pop("tables"))
-        }
-        return data, json.loads(data.attrs.pop("provenance")), tables
-    except ModelError:
-        raise
-    except (OSError, KeyError, ValueError):
-        raise ModelError(
-            "This is not a result saved by multistate, or it is damaged.", file=str(path)
-        ) from None
+    with reading(path, RESULT) as (data, provenance):
+        names = json.loads(data.attrs.pop("tables"))
+        return data, provenance, {name: decoded(group(path, name)) for name in names}
 
 
-def _encoded(table: pd.DataFrame) -> xr.Dataset:
+def encoded(table: pd.DataFrame) -> xr.Dataset:
     """Columns are stored by position, since netCDF does not allow every name."""
     variables = {}
     for position, (name, column) in enumerate(table.items()):
@@ -67,7 +98,8 @@ def _encoded(table: pd.DataFrame) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def _decoded(stored: xr.Dataset) -> pd.DataFrame:
+def decoded(stored: xr.Dataset) -> pd.DataFrame:
+    """The table that `encoded` was given."""
     columns = {}
     for position in range(len(stored.data_vars)):
         variable = stored[f"column{position}"]

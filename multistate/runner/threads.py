@@ -4,7 +4,6 @@ The calling thread only waits, draws the progress bar and takes results in order
 daemons, since one may be inside the compiler, where nothing can stop it.
 """
 
-import os
 import sys
 import threading
 import time
@@ -21,13 +20,6 @@ Answer = TypeVar("Answer")
 _PATIENCE = 1.5  # seconds before the progress bar appears
 _POLL = 0.1
 _GRACE = 0.5  # seconds that workers are given to stop
-
-
-def available_workers() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def in_order(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.engines.contract import Moments, Plan, Tally
+from multistate.engines.contract import Moments, Plan, Tally, census_width
 
 
 class Totals:
@@ -16,6 +16,11 @@ class Totals:
         if "flows" in plan.record:
             self.flows = np.zeros((*leading, len(plan.times), len(model.flows)), dtype)
         self.totals = np.zeros((*leading, len(model.outcomes)))
+        self.census: Array | None = None
+        if model.divisions:
+            shape = (len(plan.times), model.group_count, census_width(model))
+            self.census = np.zeros((*leading, *shape))
+        self.flow_names = model.flows
         self.moments: Moments | None = None
         self.people: list[dict[str, Array]] = []
         self.events: list[dict[str, Array]] = []
@@ -34,6 +39,8 @@ class Totals:
         self.totals[cases] += tally.totals
         if self.flows is not None:
             self.flows[cases] += tally.flows
+        if self.census is not None:
+            self.census[cases] += tally.census
         if tally.moments is not None and tally.totals.size:
             self._merge(cases, tally.moments)
         self.people += [tally.people] if tally.people else []

@@ -1,0 +1,289 @@
+"""`calibrate`: finds the parameter values that bring a model closest to its targets."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multistate._arrays import Array
+from multistate.analysis.calibration.calibration import Calibration, ratio
+from multistate.analysis.calibration.search import METHODS, Problem
+from multistate.analysis.calibration.targets import Targets, TargetTable, read_targets
+from multistate.analysis.sampling import run_samples
+from multistate.errors import ModelError, unknown
+from multistate.model.definition import Definition
+from multistate.model.divisions import By
+from multistate.model.model import Model, definition_of
+from multistate.model.values import checked_changes
+from multistate.runner.result import Result
+from multistate.runner.run import assemble
+from multistate.runner.settings import Length, Options, settle, whole
+
+Bounds = Mapping[str, Sequence[float] | None]
+Objective = Callable[[Result], Any]
+
+
+def calibrate(
+    model: Model,
+    *,
+    parameters: str | Iterable[str] | Bounds,
+    targets: TargetTable | None = None,
+    objective: Objective | None = None,
+    method: str | None = None,
+    start: Mapping[str, float] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    confirm: str | Mapping[str, Any] | None = None,
+    evaluations: int = 2_000,
+    engine: str | None = None,
+    size: int | None = None,
+    replicates: int = 1,
+    seed: int | None = None,
+    until: Length | None = None,
+    step: Length | None = None,
+    times: Iterable[Length] | None = None,
+    by: By | None = None,
+    strategy: str | None = None,
+    groups: int | None = None,
+    bins: int | None = None,
+    workers: int | None = None,
+    mpi: Any = None,
+) -> Calibration:
+    """Fit parameters. Every evaluation uses the same random numbers.
+
+    Args:
+        parameters: Names, or a mapping from names to (low, high). The default bounds are a
+            parameter's `range`, if it has one.
+        targets: A table or file with a row for each target.
+        objective: In place of targets, a function of a `Result` that gives a loss or residuals.
+            `times` and `by` are for its results.
+        method: "least-squares" (the default for targets), "nelder-mead" or "global".
+        start: Where to start, if not from the model's values.
+        fixed: New values for parameters that are not fitted.
+        confirm: An engine, or options of `run`, for a last run on fresh random numbers.
+        evaluations: About how many runs to allow.
+        strategy: By default, the first.
+
+    The other options are those of `run`.
+    """
+    definition = definition_of(model)
+    if (targets is None) == (objective is None):
+        raise ModelError("Give either targets or an objective.", key="targets")
+    if confirm and objective:
+        raise ModelError("Only targets can be confirmed. Run the fitted model.", key="confirm")
+    if (method := method or ("nelder-mead" if objective else "least-squares")) not in METHODS:
+        raise ModelError(unknown("method", method, METHODS), key="method")
+    names, low, high, first = _bounds(definition, parameters, checked_changes(definition, start))
+    if method == "global" and not np.isfinite(high - low).all():
+        raise ModelError("A global search needs bounds on every parameter.", key="parameters")
+    for name in set(fixed := checked_changes(definition, fixed)).intersection(names):
+        raise ModelError(f"{name} is both fitted and fixed. Choose one.", key="fixed")
+    options = Options(
+        engine=engine,
+        size=size,
+        replicates=replicates,
+        seed=seed,
+        until=until,
+        step=step,
+        times=times if times is None or isinstance(times, str) else list(times),
+        by=by,
+        parameters=fixed,
+        strategies=[model.strategies[0] if strategy is None else strategy],
+        groups=groups,
+        bins=bins,
+        workers=workers,
+        mpi=mpi,
+    )
+    wanted = None if targets is None else read_targets(definition, targets)
+    trial = _Trial(model, names, options, wanted, objective)
+    if method == "least-squares" and objective and np.ndim(trial.answers(first[None])[0]) == 0:
+        raise ModelError("For least squares, the objective must give residuals.", key="objective")
+    trial.check(first)
+    scale = np.where(np.isfinite(high - low), high - low, np.where(first, abs(first), 1))
+
+    def values(points: Array) -> Array:
+        return np.clip(first + points * scale, low, high)
+
+    problem = Problem(
+        residuals=lambda points: trial.residuals(values(points)),
+        losses=lambda points: trial.losses(values(points)),
+        low=(low - first) / scale,
+        high=(high - first) / scale,
+        is_noisy=trial.is_noisy,
+        most=whole(evaluations, "evaluations", 1),
+        seed=trial.options.seed or 0,
+    )
+    best, converged = METHODS[method](problem, np.zeros(len(names)))
+    loss, *near = problem.losses(np.vstack([best, problem.around(best)]))
+    idle = [
+        name
+        for name, x in zip(names, np.reshape(near, (2, -1)).T, strict=True)
+        if (x == loss).all()
+    ]
+    notes = [] if converged else ["The search did not settle. Raise evaluations, or start nearer."]
+    notes += [f"{name} has no effect on the fit here, so its value means nothing." for name in idle]
+    is_bound = np.minimum(best - problem.low, problem.high - best) < 1e-3
+    notes += [f"{name} is at a bound." for name in np.array(names)[is_bound]]
+    fitted = dict(zip(names, values(best).tolist(), strict=True))
+    fit = trial.fit(values(best), confirm, notes)
+    return Calibration(
+        model=_with_values(model, {**fixed, **fitted}),
+        parameters=fitted,
+        fit=fit,
+        loss=float(loss),
+        converged=converged and not idle,
+        evaluations=trial.count,
+        seed=problem.seed,
+        notes=tuple(dict.fromkeys([*notes, *trial.notes])),
+    )
+
+
+class _Trial:
+    """Runs the model at points, given by (point, parameter)."""
+
+    def __init__(
+        self,
+        model: Model,
+        names: list[str],
+        options: Options,
+        targets: Targets | None,
+        objective: Objective | None,
+    ) -> None:
+        self._model, self._names, self._targets, self._objective = model, names, targets, objective
+        if targets and (options.times is not None or options.by is not None):
+            raise ModelError("Targets bring their own times and groups. Leave these out.", key="by")
+        options = targets.asking(definition_of(model), options) if targets else options
+        setup = settle(definition_of(model), options)
+        self.options = replace(options, seed=setup.plan.seed, mpi=setup.ranks)
+        self.is_noisy = setup.engine.level != "expectation"
+        self._least = 0.5 / len(setup.plan.replicates) if self.is_noisy else 1e-300
+        self._stock: dict[Hashable, Array] = {}
+        self.count, self._refused, self._notes = 0, 0, list[str]()
+
+    @property
+    def notes(self) -> list[str]:
+        refusals = f"{self._refused:,} points that were tried made the model invalid."
+        return [refusals] * bool(self._refused) + self._notes
+
+    def answers(self, points: Array) -> list[Any]:
+        """Residuals, or what the objective gives. A point that makes the model invalid raises."""
+        self.count += len(points)
+        if self._targets:
+            return list(self._targets.residuals(*self._sums(points, self.options), self._least))
+        assert self._objective is not None
+        answers = []
+        for point in points:
+            changes = {
+                **(self.options.parameters or {}),
+                **dict(zip(self._names, point, strict=True)),
+            }
+            options = replace(self.options, parameters=changes)
+            run = run_samples(
+                definition_of(self._model), options, {}, paired=True, stock=self._stock
+            )
+            answers.append(
+                np.asarray(self._objective(result := assemble(self._model, *run)), float)
+            )
+            self._notes = list(result.notes)
+        return answers
+
+    def check(self, point: Array) -> None:
+        """Refuse to start from a point that has no loss."""
+        (answer,) = self.answers(point[None])
+        self._shape = np.shape(answer)
+        if np.isfinite(answer).all():
+            return
+        if self._objective:
+            raise ModelError("This is not finite at the starting values.", key="objective")
+        raise ModelError(
+            "The model has nobody in this target at the starting values. Check its groups and "
+            "its time, or raise the size.",
+            key=f"targets, row {np.isfinite(answer).argmin()}",
+        )
+
+    def residuals(self, points: Array) -> Array:
+        """As `answers`, but infinite at a point that makes the model invalid."""
+        try:
+            return np.nan_to_num(self.answers(points), nan=np.inf, posinf=np.inf, neginf=np.inf)
+        except ModelError:
+            if len(points) == 1:
+                self._refused += 1
+                return np.full((1, *self._shape), np.inf)
+        return np.concatenate([self.residuals(half) for half in np.array_split(points, 2)])
+
+    def losses(self, points: Array) -> Array:
+        """The objective's own loss, or the sum of squared residuals."""
+        found = self.residuals(points)
+        return found if found.ndim == 1 else (found**2).reshape(len(points), -1).sum(axis=1)
+
+    def fit(
+        self, point: Array, confirm: str | Mapping[str, Any] | None, notes: list[str]
+    ) -> pd.DataFrame:
+        """The targets beside the model's values."""
+        if self._targets is None:
+            return pd.DataFrame()
+        counted, among = self._sums(point[None], self.options)
+        residuals = self._targets.residuals(counted, among, self._least)[0]
+        fit = self._targets.table.assign(fitted=ratio(counted, among)[0], residual=residuals)
+        if any(row.is_log and not x for row, x in zip(self._targets.rows, counted[0], strict=True)):
+            notes.append(f"On the log scale, a count of 0 is taken as {self._least:g}.")
+        if confirm:
+            kept, seed = self._notes, (self.options.seed or 0) + 1
+            changes: dict[str, Any] = (
+                {"engine": confirm} if isinstance(confirm, str) else {**confirm}
+            )
+            sums = self._sums(point[None], replace(self.options, **{"seed": seed, **changes}))
+            fit["confirmed"], self._notes = ratio(*sums)[0], kept
+        return fit
+
+    def _sums(self, points: Array, options: Options) -> tuple[Array, Array]:
+        assert self._targets is not None
+        samples = dict(zip(self._names, points.T, strict=True))
+        own = self._stock if options is self.options else None
+        setup, totals = run_samples(
+            definition_of(self._model), options, samples, paired=True, stock=own
+        )
+        self._notes = [*setup.notes, *totals.notes]
+        return self._targets.sums(setup.plan, totals)
+
+
+def _bounds(
+    model: Definition, parameters: str | Iterable[str] | Bounds, start: dict[str, float]
+) -> tuple[list[str], Array, Array, Array]:
+    """The names, with the lowest, highest and first value of each."""
+    listed = [parameters] if isinstance(parameters, str) else parameters
+    given = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed)
+    if not given:
+        raise ModelError("Name at least one parameter to fit.", key="parameters")
+    for name in set(start).difference(given):
+        raise ModelError(f"{name} is not fitted. Put it in fixed.", key="start")
+    rows = []
+    for name, bounds in given.items():
+        if name not in model.parameters:
+            raise ModelError(unknown("parameter", name, model.parameters), key="parameters")
+        if bounds is None:
+            bounds = model.spec.parameters[name].range or (-math.inf, math.inf)
+        if (
+            np.shape(bounds) != (2,)
+            or np.asarray(bounds).dtype.kind not in "if"
+            or not bounds[0] < bounds[1]
+        ):
+            raise ModelError("Give bounds as (low, high).", key=f"parameters.{name}")
+        (low, high), value = bounds, start.get(name, model.parameters[name])
+        if not low <= value <= high:
+            if name in start or not math.isfinite(high - low):
+                raise ModelError(f"{name} starts outside its bounds, at {value:g}.", key="start")
+            value = (low + high) / 2
+        rows.append((low, high, value))
+    low, high, first = np.array(rows, float).T
+    return list(given), low, high, first
+
+
+def _with_values(model: Model, values: Mapping[str, float]) -> Model:
+    mapping = model.to_dict()
+    for name, value in values.items():
+        old = mapping["parameters"][name]
+        mapping["parameters"][name] = old | {"value": value} if isinstance(old, dict) else value
+    return Model.from_dict(mapping, functions=definition_of(model).functions)

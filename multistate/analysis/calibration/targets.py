@@ -1,0 +1,254 @@
+"""Reads a table of targets, and finds what a run gives for each."""
+
+import math
+import os
+import re
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from multistate._arrays import Array
+from multistate.engines.contract import Plan
+from multistate.errors import ModelError, unknown
+from multistate.files.sheet import read_sheet
+from multistate.model import units
+from multistate.model.definition import Definition
+from multistate.runner.settings import Options
+from multistate.runner.totals import Totals
+
+TargetTable: TypeAlias = pd.DataFrame | str | os.PathLike[str] | list[dict[str, Any]]
+_KINDS = {
+    "transition": ("rate", "count", "share"),
+    "state": ("share", "count"),
+    "measure": ("value",),
+    "outcome": ("value",),
+}
+_OWN = (*_KINDS, "kind", "among", "time", "since", "value", "weight", "scale", "name")
+_PEOPLE, _YEARS, _MOVES, _OUTCOME = range(4)
+
+
+@dataclass(frozen=True)
+class Target:
+    """One row. It is a sum over some columns, divided by another such sum if there is one."""
+
+    counted: tuple[int, tuple[int, ...]]
+    among: tuple[int, tuple[int, ...]] | None
+    groups: dict[str, str | tuple[float, float]]
+    since: float
+    time: float | None  # None for the end of the run
+    value: float
+    weight: float
+    is_log: bool
+
+    def cells(self, plan: Plan) -> Array:
+        """Whether each output and each group of a run is part of the target."""
+        times, groups = np.array([float(time) for time in plan.times]), np.ones((), bool)
+        end = times[-1] if self.time is None else self.time
+        outputs = (
+            times == end if self.counted[0] == _PEOPLE else (self.since < times) & (times <= end)
+        )
+        for axis in plan.model.divisions:
+            wanted = self.groups.get(axis.name, (-math.inf, math.inf))
+            inside = [
+                level == wanted
+                if isinstance(wanted, str)
+                else isinstance(level, str) or wanted[0] <= level < wanted[1]
+                for level in axis.levels
+            ]
+            groups = np.multiply.outer(groups, inside)
+        return np.outer(outputs, groups)
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The table as given, and what its rows mean."""
+
+    table: pd.DataFrame
+    rows: tuple[Target, ...]
+    by: dict[str, list[float] | None]
+
+    def asking(self, model: Definition, options: Options) -> Options:
+        """Options for a run that reports what the targets need, and goes no further."""
+        listed = [row.time for row in self.rows if row.time is not None]
+        until = options.until
+        if until is None and (len(listed) < len(self.rows) or "outcome" in self.table):
+            until = model.spec.run.until
+        if until is None and not any(listed):
+            raise ModelError("Give the targets a time, or pass until.", key="until")
+        end = max(listed) if until is None else float(units.length(until, model.time_unit))
+        times = sorted({end, *listed, *(row.since for row in self.rows)})
+        needs_years = any(row.among and row.among[0] == _YEARS for row in self.rows)
+        # Person-years come only by group, and everyone has the same size.
+        by = self.by or ({"size": [0]} if needs_years else None)
+        return replace(options, until=end, times=times, by=by, record=("flows",))
+
+    def sums(self, plan: Plan, totals: Totals) -> tuple[Array, Array]:
+        """What each target counts, and what it divides by, by (sample, target)."""
+        parts = parts_of(plan, totals)
+        counted, among = np.ones((2, len(plan.values), len(self.rows)))
+        for index, row in enumerate(self.rows):
+            if row.counted[0] == _OUTCOME:
+                counted[:, index] = parts[_OUTCOME][:, row.counted[1][0]] / plan.size
+                continue
+            cells = row.cells(plan)
+            for into, wanted in ((counted, row.counted), (among, row.among)):
+                if wanted:
+                    into[:, index] = parts[wanted[0]][:, cells][..., wanted[1]].sum(axis=(1, 2))
+        return counted, among
+
+    def residuals(self, counted: Array, among: Array, least: float) -> Array:
+        """Weighted gaps. On the log scale, a count of 0 is taken as `least`."""
+        value, weight, is_log = (
+            np.array([getattr(row, name) for row in self.rows])
+            for name in ("value", "weight", "is_log")
+        )
+        with np.errstate(all="ignore"):
+            logs = np.log(np.where(counted == 0, least, counted) / among / value)
+            return np.sqrt(weight) * np.where(is_log, logs, counted / among - value)
+
+
+def parts_of(plan: Plan, totals: Totals) -> list[Array]:
+    """Mean people, years and moves by (sample, output, group, column), and then outcomes."""
+    states = len(plan.model.states)
+    if totals.census is None:
+        assert totals.flows is not None
+        parts = [x[:, :, :, None] for x in (totals.occupancy, totals.occupancy, totals.flows)]
+    else:
+        parts = np.split(totals.census, [states, 2 * states], axis=-1)
+        parts[_YEARS] = parts[_YEARS] * (float(plan.step or 1) / plan.model.year)
+    shaped = (
+        x.reshape(len(plan.values), len(x) // len(plan.values), *x.shape[1:])
+        for x in (*parts, totals.totals)
+    )
+    return [x[:, :, 0].mean(axis=1) for x in shaped]
+
+
+def read_targets(model: Definition, given: TargetTable) -> Targets:
+    """Check a table, a file or a list of mappings."""
+    if isinstance(given, str | os.PathLike):
+        sheet = read_sheet(Path(given))
+        table, blame = sheet.frame(), sheet.error
+    else:
+        table, blame = pd.DataFrame(given).reset_index(drop=True), _in_table
+    if table.empty:
+        raise blame("There are no targets. Give a row for each.", None)
+    by: dict[str, list[float] | None] = {}
+    for name in (str(name) for name in table.columns if name not in _OWN):
+        if name.endswith("_to") and name[:-3] in table:
+            continue
+        if (value := model.scope.lookup(name)) is None:
+            raise blame(unknown("column", name, [*_OWN, *model.attributes]), None)
+        if table[name].notna().any():
+            bounds = table[[key for key in (name, f"{name}_to") if key in table]]
+            numbers = pd.to_numeric(bounds.to_numpy().ravel(), errors="coerce").astype(float)
+            by[name] = None if value.labels else np.unique(numbers[np.isfinite(numbers)]).tolist()
+    rows = []
+    for index, row in enumerate(table.to_dict("records")):
+        cells = {key: x for key, x in row.items() if isinstance(x, list | tuple) or pd.notna(x)}
+        try:
+            rows.append(_target(model, cells, by))
+        except ModelError as error:
+            raise blame(error.message, index) from None
+    return Targets(table, tuple(rows), by)
+
+
+def _in_table(message: str, row: int | None) -> ModelError:
+    return ModelError(message, key="targets" if row is None else f"targets, row {row}")
+
+
+def _target(model: Definition, row: dict[str, Any], by: dict[str, list[float] | None]) -> Target:
+    if len(subjects := [name for name in _KINDS if name in row]) != 1:
+        raise ModelError("A target needs exactly one of transition, state, measure and outcome.")
+    (subject,), number = subjects, partial(_number, row)
+    if (kind := row.get("kind", _KINDS[subject][0])) not in _KINDS[subject]:
+        raise ModelError(unknown(f"kind of {subject} target", kind, _KINDS[subject]))
+    if (scale := row.get("scale", "plain")) not in ("plain", "log"):
+        raise ModelError(unknown("scale", scale, ("plain", "log")))
+    if "among" in row and kind not in ("rate", "share"):
+        raise ModelError("among goes with a rate or a share. Remove it.")
+    if number("weight", 1) < 0 or (scale == "log" and number("value") <= 0):
+        raise ModelError("A weight cannot be negative, and a log target must be above 0.")
+    since, time = (
+        float(units.length(row[key], model.time_unit, zero=True)) if key in row else None
+        for key in ("since", "time")
+    )
+    if subject == "transition" and time is not None and (since or 0) >= time:
+        raise ModelError("Moves are counted from since to time, so time must be the later.")
+    groups = {name: _group(model, row, name, by[name]) for name in by if name in row}
+    if subject == "outcome" and (groups or time is not None):
+        raise ModelError("An outcome is for everyone and the whole run. Leave the rest empty.")
+    counted, among = _columns(model, row, subject, kind)
+    return Target(
+        counted,
+        among,
+        groups,
+        since or 0,
+        time,
+        number("value"),
+        number("weight", 1),
+        scale == "log",
+    )
+
+
+def _columns(
+    model: Definition, row: dict[str, Any], subject: str, kind: str
+) -> tuple[tuple[int, tuple[int, ...]], tuple[int, tuple[int, ...]] | None]:
+    moves = [transition.name for transition in model.transitions]
+    if subject == "outcome":
+        return (_OUTCOME, _indices(row, subject, [item.name for item in model.outcomes], 1)), None
+    if subject == "measure":
+        measure = list(model.measures.values())[_indices(row, subject, [*model.measures], 1)[0]]
+        return (_PEOPLE, measure.count), (_PEOPLE, measure.among) if measure.among else None
+    part, names = (_PEOPLE, [*model.states]) if subject == "state" else (_MOVES, moves)
+    counted = _indices(row, subject, names)
+    if kind == "count":
+        return (part, counted), None
+    if kind == "rate":
+        sources = {state for index in counted for state in model.transitions[index].sources}
+        at_risk = _indices(row, "among", [*model.states]) if "among" in row else (*sources,)
+        return (part, counted), (_YEARS, at_risk)
+    if "among" not in row and subject == "transition":
+        raise ModelError("Say, under among, which transitions this is a share of.")
+    return (part, counted), (
+        part,
+        _indices(row, "among", names) if "among" in row else (*range(len(names)),),
+    )
+
+
+def _indices(
+    row: dict[str, Any], key: str, known: list[str], most: float = math.inf
+) -> tuple[int, ...]:
+    names = row[key]
+    if not isinstance(names, list | tuple):
+        names = [names] if names in known or most == 1 else re.split(r"\s*[+,]\s*", str(names))
+    for name in names:
+        if name not in known:
+            raise ModelError(unknown("name" if key == "among" else key, name, known))
+    if not 0 < len(names) <= most:
+        raise ModelError(f"Name one {key}.")
+    return tuple(sorted({known.index(name) for name in names}))
+
+
+def _number(row: dict[str, Any], key: str, default: float | None = None) -> float:
+    value = pd.to_numeric(pd.Series([row.get(key, default)], dtype=object), errors="coerce")[0]
+    if not math.isfinite(value):
+        raise ModelError(f"{key} should be a number, not {row.get(key, 'empty')!r}.")
+    return float(value)
+
+
+def _group(
+    model: Definition, row: dict[str, Any], name: str, edges: list[float] | None
+) -> str | tuple[float, float]:
+    if edges is None:
+        if row[name] not in (labels := model.scope.values[name].labels or frozenset()):
+            raise ModelError(unknown(name, row[name], sorted(labels)))
+        return str(row[name])
+    low = _number(row, name)
+    high = min((edge for edge in edges if edge > low), default=math.inf)
+    if f"{name}_to" in row and (high := _number(row, f"{name}_to")) <= low:
+        raise ModelError(f"{name}_to is where the band stops, so it must be above {name}.")
+    return low, high

@@ -1,0 +1,92 @@
+"""`multistate calibrate`."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from multistate.cli import options as opt
+from multistate.cli.printing import say, show_json, show_notes, show_table
+from multistate.errors import ModelError
+
+_FILES = ["parameters.csv", "fit.csv", "fit.png"]
+
+
+def calibrate(
+    model: opt.Source,
+    targets: Annotated[Path, typer.Option(metavar="FILE", help="A table of targets.")],
+    fit: Annotated[
+        list[str], typer.Option(metavar="NAME[=LOW:HIGH]", help="Fit a parameter; may be repeated.")
+    ],
+    method: Annotated[
+        str | None, typer.Option(help="least-squares, nelder-mead or global.")
+    ] = None,
+    confirm: Annotated[str | None, typer.Option(help="An engine for a last, fresh run.")] = None,
+    evaluations: Annotated[int, typer.Option(help="About how many runs to allow.")] = 2_000,
+    engine: opt.Engine = None,
+    size: opt.Size = None,
+    replicates: opt.Replicates = None,
+    seed: opt.Seed = None,
+    until: opt.Until = None,
+    step: opt.Step = None,
+    changes: opt.Changes = None,
+    strategy: Annotated[str | None, typer.Option(help="By default, the first.")] = None,
+    groups: opt.Groups = None,
+    bins: opt.Bins = None,
+    workers: opt.Workers = None,
+    out: opt.Out = None,
+    overwrite: opt.Overwrite = False,
+    as_json: opt.Json = False,
+) -> None:
+    """Fit parameters to targets. Exits with 1 if the search does not converge."""
+    loaded, bounds = opt.open_model(model), dict(map(_bounds, fit))
+    opt.claim(out, _FILES, overwrite)
+    import pandas as pd
+
+    from multistate.analysis.calibration.calibrate import calibrate as fit_model
+
+    given = opt.parameters(changes)
+    found = fit_model(
+        loaded,
+        parameters=bounds,
+        targets=targets,
+        method=method,
+        start={name: value for name, value in given.items() if name in bounds},
+        fixed={name: value for name, value in given.items() if name not in bounds},
+        confirm=confirm,
+        evaluations=evaluations,
+        engine=engine,
+        size=opt.people(size),
+        replicates=1 if replicates is None else replicates,
+        seed=seed,
+        until=until,
+        step=step,
+        strategy=strategy,
+        groups=groups,
+        bins=bins,
+        workers=workers,
+    )
+    values = pd.DataFrame(list(found.parameters.items()), columns=["parameter", "value"])
+    if out is not None:
+        from multistate.report.style import save
+
+        tables = {"parameters": values, "fit": found.fit}
+        opt.deliver(out, _FILES, tables, {"fit.png": partial(save, found.plot())})
+    if as_json:
+        shown = ("parameters", "converged", "loss", "evaluations", "seed", "fit", "notes")
+        show_json({"model": loaded.name, **{name: getattr(found, name) for name in shown}})
+    else:
+        ending = "converged" if found.converged else "did NOT converge"
+        say(f"{loaded.name}: {ending} after {found.evaluations:,} runs, seed {found.seed}")
+        show_table(f"Fitted values, with a loss of {found.loss:.4g}", values, index=False)
+        show_table("Targets", found.fit, index=False)
+        show_notes(found.notes)
+    raise typer.Exit(int(not found.converged))
+
+
+def _bounds(text: str) -> tuple[str, list[float] | None]:
+    name, equals, bounds = text.partition("=")
+    if equals and bounds.count(":") != 1:
+        raise ModelError(f"Write NAME or NAME=LOW:HIGH, not {text!r}.", key="--fit")
+    return name.strip(), [opt.number(x, "--fit") for x in bounds.split(":")] if equals else None

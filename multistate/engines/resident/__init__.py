@@ -1,0 +1,1 @@
+"""People who are kept between calls: for events, results by group, and runs in stages."""

@@ -1,0 +1,1 @@
+"""A population that is run in stages, and changed between them."""

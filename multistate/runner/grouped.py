@@ -1,0 +1,56 @@
+"""Labels a run's census, and turns it into rates."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from multistate._arrays import Array
+from multistate.engines.contract import Plan
+
+_LEADING = ("strategy", "replicate", "time")
+_VARIABLES = ("occupancy", "person_years", "flows")
+
+
+def census_variables(plan: Plan, census: Array) -> dict[str, xr.Variable]:
+    """The census with one axis for all groups, since netCDF does not allow every name."""
+    model, states = plan.model, len(plan.model.states)
+    people, lived, moves = np.split(census.swapaxes(0, 1), [states, 2 * states], axis=-1)
+    sources = np.zeros((len(model.transitions), states))
+    for index, transition in enumerate(model.transitions):
+        sources[index, list(transition.sources)] = 1
+    years = lived * (float(plan.step or 1) / model.year)
+    return {
+        "group_occupancy": xr.Variable((*_LEADING, "group", "state"), people),
+        "group_person_years": xr.Variable((*_LEADING, "group", "state"), years),
+        "group_flows": xr.Variable((*_LEADING, "group", "group_transition"), moves),
+        "group_sources": xr.Variable(("group_transition", "state"), sources),
+    }
+
+
+def grouped(data: xr.Dataset, axes: dict[str, list[float | str]]) -> xr.Dataset:
+    """The census with an axis for each name. A band below the first is kept only if it is used."""
+    shape, variables = [len(levels) for levels in axes.values()], {}
+    for name in _VARIABLES:
+        values = data[f"group_{name}"].values
+        last = "transition" if name == "flows" else "state"
+        unfolded = values.reshape(*values.shape[:3], *shape, values.shape[-1])
+        variables[name] = ((*_LEADING, *axes, last), unfolded)
+    labels = {name: data[name].values for name in (*_LEADING, "state")}
+    labels["transition"] = data["transition"].values[: data.sizes["group_transition"]]
+    found = xr.Dataset(variables, labels | {name: np.array(x) for name, x in axes.items()})
+    for name, levels in axes.items():
+        if levels[0] == -np.inf and not any(x.any() for x in found.isel({name: 0}).values()):
+            found = found.isel({name: slice(1, None)})
+    return found
+
+
+def rates(data: xr.Dataset, groups: xr.Dataset, *, is_random: bool) -> pd.DataFrame:
+    """Each transition's events and person-years at risk, over all times and replicates."""
+    events = groups["flows"].sum(["replicate", "time"])
+    years = (
+        groups["person_years"].sum(["replicate", "time"]).values @ data["group_sources"].values.T
+    )
+    table = events.to_series().rename("events").to_frame().assign(person_years=years.ravel())
+    at_risk = table["person_years"].where(table["person_years"] > 0)
+    error = np.sqrt(table["events"]) * is_random
+    return table.assign(rate=table["events"] / at_risk, se=error / at_risk)

@@ -1,0 +1,45 @@
+"""Time from a survey to an event, with every reason for which following someone can stop."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from multistate._arrays import Array
+from multistate.errors import ModelError, unknown
+from multistate.model.definition import Definition
+from multistate.population.table import moves_table
+from multistate.population.world import World
+
+EXITS = ("event", "competing", "removed", "dropout", "end")
+
+
+def true_exits(
+    world: World, people: pd.DataFrame, since: float, events: Sequence[str]
+) -> tuple[Array, Array]:
+    """How long each person is at risk of the first of some transitions, and what ends that."""
+    for name in events:
+        if name not in world.flows:
+            raise ModelError(unknown("transition", name, world.flows), key="event")
+    ranks, numbers = world.laws.setup.ranks, people["person"].to_numpy()
+    moves = pd.concat(ranks.gather(moves_table(world, numbers)))
+    moves = moves[(moves["time"] > since * (1 + 1e-12)) | (moves["transition"] == "removed")]
+    is_event = moves["transition"].isin(events)
+    at_risk = _at_risk(world.laws.definition, events, set(moves["from"][is_event]))
+    kinds = np.select([is_event, moves["to"].isna()], ["event", "removed"], "competing")
+    last = moves.assign(exit=kinds)[is_event | ~moves["to"].isin(at_risk)]
+    last = last.drop_duplicates("person").set_index("person").reindex(numbers)
+    time, exit = last["time"].fillna(float(world.now)) - since, last["exit"].fillna("end")
+    is_out = ~people["state"].isin(at_risk).to_numpy()
+    return np.where(is_out, 0.0, time), np.where(is_out, "competing", exit)
+
+
+def _at_risk(model: Definition, events: Sequence[str], seen: set[str]) -> set[str]:
+    """The states from which one of the events can still be reached."""
+    states, before = set(seen), None
+    while states != before:
+        before = set(states)
+        for transition in model.transitions:
+            if transition.name in events or model.states[transition.target] in states:
+                states.update(model.states[source] for source in transition.sources)
+    return states

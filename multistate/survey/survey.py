@@ -1,0 +1,223 @@
+"""Draws a survey, and visits its participants again."""
+
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from multistate._arrays import Array
+from multistate.engines.randomness import name_key, uniforms_at
+from multistate.errors import ModelError, listing, unknown
+from multistate.model.asking import Asker
+from multistate.model.divisions import By, axes_of
+from multistate.model.scope import Scope
+from multistate.population.simulation import Simulation, world_of
+from multistate.population.table import asker_of, tables
+from multistate.population.world import World
+from multistate.runner.ranks import ALONE
+from multistate.runner.settings import whole
+from multistate.survey.following import EXITS, true_exits
+from multistate.survey.invitation import Size, invite
+
+Written = float | str
+_DESIGN = ("person", "stratum", "sample_weight")
+_ADDED = (*_DESIGN[1:], "participation", "refusal_chance", "dropout_time")
+_FOLLOWED = ("follow_up", "event", "exit")
+
+
+@dataclass(frozen=True)
+class _Protocol:
+    """What is asked of whom, and what goes wrong with the answers."""
+
+    among: Written
+    columns: tuple[str, ...]
+    missing: Mapping[str, Written]
+    error: Mapping[str, Written]
+    origin: tuple[int, int, float] | None  # the simulation's seed, size and time
+
+    def observed(self, truth: pd.DataFrame, asker: Asker, wave: str = "") -> pd.DataFrame:
+        data = truth[[name for name in _DESIGN if name in truth]].copy()
+        for name in self.columns:
+            data[name] = truth[name] if name in truth else asker.values(name, truth, "columns")
+            if name in self.error:
+                data[name] = asker.values(self.error[name], truth, f"error.{name}{wave}")
+            if name in self.missing:
+                key = f"missing.{name}{wave}"
+                data[name] = data[name].mask(_drawn(asker, self.missing[name], truth, key)[1])
+        return data.reset_index(drop=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Survey:
+    """`data` is what a researcher would get. `truth` has everyone invited, as they really are."""
+
+    data: pd.DataFrame
+    truth: pd.DataFrame
+    seed: int
+    notes: tuple[str, ...]
+    _protocol: _Protocol
+
+    def follow_up(self, simulation: Simulation, event: str | Sequence[str]) -> "Survey":
+        """The survey with the time to the first of some transitions, up to the simulation's time.
+
+        The tables gain `follow_up`, `event` (1 or 0) and `exit`. Only `data` suffers dropout.
+        """
+        world, since = self._later(simulation)
+        time, exit = true_exits(
+            world, self.truth, since, [event] if isinstance(event, str) else event
+        )
+        takes_part = (self.truth["participation"] == "participant").to_numpy()
+        dropout = self.truth["dropout_time"].to_numpy()
+        seen = np.minimum(time, dropout), np.where(dropout < time, "dropout", exit)
+        data = _followed(self.data, *(values[takes_part] for values in seen))
+        return replace(self, data=data, truth=_followed(self.truth, time, exit))
+
+    def revisit(self, simulation: Simulation) -> "Survey":
+        """The participants as they are now, measured with fresh errors and non-response."""
+        (world, since), protocol = self._later(simulation), self._protocol
+        first = self.truth[self.truth["participation"] == "participant"]
+        ranks, asker = world.laws.setup.ranks, asker_of(world, self.seed, "survey")
+        own = pd.concat(table[table["person"].isin(first["person"])] for table in tables(world))
+        design = first[[name for name in (*_DESIGN, "dropout_time") if name in first]]
+        truth = design.merge(pd.concat(ranks.gather(own)), on="person")
+        is_out = asker.numbers(protocol.among, truth, "among") == 0
+        is_lost = truth["dropout_time"] < float(world.now) - since
+        status = np.select([is_out, is_lost], ["ineligible", "dropout"], "participant")
+        truth["participation"] = pd.Categorical(status)
+        data = protocol.observed(truth[status == "participant"], asker, f" at {float(world.now):g}")
+        return Survey(data, truth, self.seed, self.notes, replace(protocol, origin=None))
+
+    def __repr__(self) -> str:
+        counts = self.truth["participation"].value_counts()
+        return f"<Survey: {', '.join(f'{n:,} {name}' for name, n in counts.items() if n)}>"
+
+    def _later(self, simulation: Simulation) -> tuple[World, float]:
+        if self._protocol.origin is None or not isinstance(simulation, Simulation):
+            raise ModelError(
+                "Follow the first survey of a Simulation, in that simulation or a fork."
+            )
+        world, (*identity, since) = world_of(simulation), self._protocol.origin
+        if _identity(world) != tuple(identity):
+            raise ModelError("The survey was drawn from another simulation.")
+        if world.now <= since:
+            raise ModelError(f"The survey was at time {since:g}. Run the simulation further.")
+        return world, since
+
+
+def sample(
+    people: Simulation | pd.DataFrame,
+    size: Size = None,
+    *,
+    strata: By | None = None,
+    among: Written | None = None,
+    eligible: Written = 1,
+    refusal: Written = 0,
+    columns: str | Iterable[str] | None = None,
+    missing: Mapping[str, Written] | None = None,
+    error: Mapping[str, Written] | None = None,
+    dropout: Written = 0,
+    seed: int | None = None,
+) -> Survey:
+    """Invite people at random, without replacement. Expressions read their true values.
+
+    Args:
+        people: A simulation as it is now, or any table with a row for each person.
+        size: How many to invite: in all, or for each stratum. By default, everyone.
+        strata: Names and bands, as for `by`. A total size is shared in proportion.
+        among: Who can be invited.
+        eligible: Who may take part, once invited.
+        refusal: The chance of not taking part.
+        columns: What is measured: columns or formulas. By default, every column.
+        missing: For some columns, the chance that the value is missing.
+        error: For some columns, the value that is recorded, such as "sbp + normal(0, 5)".
+        dropout: The rate per time unit of being lost to follow-up.
+        seed: Fixes the survey's random numbers, which are apart from the simulation's.
+    """
+    world = world_of(people) if isinstance(people, Simulation) else None
+    ranks = world.laws.setup.ranks if world else ALONE
+    seed = ranks.gather(secrets.randbits(32))[0] if seed is None else whole(seed, "seed", 0)
+    asker = asker_of(world, seed, "survey") if world else _plain_asker(seed)
+    frame = 1 if among is None else among
+    parts = tables(world) if world else [_numbered(people)]
+    listed = (part[asker.numbers(frame, _unclaimed(part), "among") != 0] for part in parts)
+    truth = invite(listed, size, axes_of(strata, "strata"), asker, ranks)
+    asked = [name for name in truth if name not in _DESIGN] if columns is None else columns
+    origin = (*_identity(world), float(world.now)) if world else None
+    names = (asked,) if isinstance(asked, str) else tuple(asked)
+    protocol = _Protocol(frame, names, dict(missing or {}), dict(error or {}), origin)
+    for name in {*protocol.missing, *protocol.error}.difference(names):
+        raise ModelError(unknown("column", name, names), key="missing or error")
+    is_eligible = asker.numbers(eligible, truth, "eligible") != 0
+    chances, refuses = _drawn(asker, refusal, truth, "refusal")
+    status = np.select([~is_eligible, refuses], ["ineligible", "refused"], "participant")
+    data = protocol.observed(truth[status == "participant"], asker)
+    truth = truth.assign(
+        participation=pd.Categorical(status, ["participant", "refused", "ineligible"]),
+        refusal_chance=chances,
+        dropout_time=_dropout_times(asker, dropout, truth),
+    )
+    notes = _unframed(world, truth) if world and among is None else ()
+    return Survey(data, truth, seed, notes, protocol)
+
+
+def _identity(world: World) -> tuple[int, int]:
+    return world.laws.setup.plan.seed, world.laws.setup.plan.size
+
+
+def _plain_asker(seed: int) -> Asker:
+    def chance(name: str, who: Array) -> Array:
+        return uniforms_at(name_key(seed, "survey", name), who)
+
+    return Asker(Scope((), "year", None), {}, chance)
+
+
+def _numbered(table: pd.DataFrame) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame):
+        raise ModelError("Give a Simulation, or a DataFrame of people.", key="people")
+    if "person" not in table:
+        return table.assign(person=np.arange(len(table)))
+    if table["person"].dtype.kind not in "iu" or not table["person"].is_unique:
+        raise ModelError(
+            "Each person needs a whole number of their own. Keep one strategy and one replicate.",
+            key="person",
+        )
+    return table
+
+
+def _unclaimed(table: pd.DataFrame) -> pd.DataFrame:
+    for name in set(table).intersection([*_ADDED, *_FOLLOWED]):
+        raise ModelError(f"A survey adds a column {name!r}, which people have already. Rename it.")
+    return table
+
+
+def _drawn(asker: Asker, written: Written, table: pd.DataFrame, key: str) -> tuple[Array, Array]:
+    """Each person's chance of something, and whether it befalls them."""
+    chances = asker.numbers(written, table, key)
+    for chance in chances[(chances < 0) | (chances > 1)][:1]:
+        raise ModelError(f"A chance must be from 0 to 1, and one is {chance:g}.", key=key)
+    return chances, asker.chance(key, table["person"].to_numpy()) < chances
+
+
+def _dropout_times(asker: Asker, written: Written, table: pd.DataFrame) -> Array:
+    if ((rates := asker.numbers(written, table, "dropout")) < 0).any():
+        raise ModelError(f"A rate cannot be negative, and one is {rates.min():g}.", key="dropout")
+    with np.errstate(divide="ignore"):
+        return -np.log(asker.chance("dropout", table["person"].to_numpy())) / rates
+
+
+def _followed(table: pd.DataFrame, time: Array, exit: Array) -> pd.DataFrame:
+    values = (time, (exit == "event").astype(int), pd.Categorical(exit, EXITS))
+    return table.assign(**dict(zip(_FOLLOWED, values, strict=True)))
+
+
+def _unframed(world: World, truth: pd.DataFrame) -> tuple[str, ...]:
+    model, seen = world.laws.definition, set(truth["state"])
+    final = [
+        name for index, name in enumerate(model.states) if name in seen and not model.exits(index)
+    ]
+    note = (
+        f"People in {listing(final)}, which nobody leaves, were invited. Use among to avoid that."
+    )
+    return (note,) * bool(final and model.transitions)
