@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SUITES = ("people", "counts", "economics")
+SUITES = ("people", "counts", "economics", "events", "ranks")
 
 
 def main(names: list[str]) -> int:

@@ -66,13 +66,16 @@ def surveyed(model: ms.Model, size: int) -> dict[str, pd.DataFrame]:
     simulation = ms.Simulation(model, engine="micro", size=size, seed=3)
     design: dict[str, Any] = {"eligible": "state in ['well', 'diabetes']", "seed": 4}
     design["columns"] = ["sex", *FACTORS]
-    later = simulation.fork().run(10)
     plans = {"A": (10_000, REFUSAL), "B": (10_000, "0"), "C": (None, "0")}
+    surveys = {
+        name: ms.survey.sample(simulation, invited, refusal=refusal, **design)
+        for name, (invited, refusal) in plans.items()
+    }
+    simulation.run(10)
     samples = {}
-    for name, (invited, refusal) in plans.items():
-        survey = ms.survey.sample(simulation, invited, refusal=refusal, **design)
+    for name, survey in surveys.items():
         print(f"Sample {name}: {survey}")
-        samples[name] = survey.follow_up(later, "stroke").data
+        samples[name] = survey.follow_up(simulation, "stroke").data
     return samples
 
 

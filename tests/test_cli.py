@@ -42,11 +42,12 @@ def test_out_writes_files_and_never_overwrites_unasked(command, tmp_path):
     line = "run illness_death --size 50 --out results --seed"
     assert command(f"{line} 1 --record events")[0] == 0
     assert len(pd.read_csv(tmp_path / "results" / "occupancy.csv")) == 57 * 3
+    assert len(ms.load_result(tmp_path / "results" / "result.nc").events) > 20
     code, _, err = command(f"{line} 2")
     assert (code, "--overwrite" in err) == (2, True)
     assert ms.load_result(tmp_path / "results" / "result.nc").seed == 1
     assert command(f"{line} 2 --overwrite")[0] == 0
-    assert not (tmp_path / "results" / "events.csv").exists()
+    assert not (tmp_path / "results" / "events.parquet").exists()
 
 
 def test_names_stay_text_in_the_terminal_and_in_spreadsheets(command, tmp_path):

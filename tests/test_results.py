@@ -123,7 +123,7 @@ def test_a_newer_or_foreign_file_is_refused(tmp_path):
 def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
     result = ms.run(leaving(rate=1, size=5), seed=1, record=("flows", "people"))
     result.save(tmp_path / "run.nc")
-    monkeypatch.setattr("multistate.runner.storage._encoded", lambda table: open(tmp_path))  # noqa: SIM115
+    monkeypatch.setattr("multistate.runner.storage.encoded", lambda table: open(tmp_path))  # noqa: SIM115
     with pytest.raises(ms.ModelError, match="Cannot write"):
         result.save(tmp_path / "run.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["run.nc"]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from multistate.errors import ModelError, listing, unknown
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.runner.precision import critical_value
+from multistate.runner.ranks import ranks_of
 from multistate.runner.settings import Length, Options, settle, whole
 
 _PEOPLE = 1_000_000  # in all replicates together, by default
@@ -37,6 +39,7 @@ def compare(
     groups: int | None = None,
     bins: int | None = None,
     workers: int | None = None,
+    mpi: Any = None,
 ) -> Comparison:
     """Run `model` on several engines, and measure each against its column's expectation.
 
@@ -58,6 +61,7 @@ def compare(
         groups=groups,
         bins=bins,
         workers=workers,
+        mpi=ranks_of(mpi),
     )
     options = _settled(definition, options, replicates, notes)
     runs: dict[str, Trial] = {}

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from multistate._arrays import Array
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
+from multistate.runner.ranks import ranks_of
 from multistate.runner.run import execute, measures_of
 from multistate.runner.settings import Length, Options, Setup, settle, whole
 
@@ -30,6 +32,7 @@ def coverage(
     parameters: Mapping[str, float] | None = None,
     strategy: str | None = None,
     workers: int | None = None,
+    mpi: Any = None,
 ) -> pd.DataFrame:
     """The share of runs in which each kind of interval holds the expected value of `measure`.
 
@@ -66,6 +69,7 @@ def coverage(
         strategies=strategy or next(iter(bare.strategies)),
         record=(),
         workers=workers,
+        mpi=ranks_of(mpi),
     )
     tables, empty, notes = [], [], []
     for size in dict.fromkeys(sizes):

@@ -13,6 +13,7 @@ from multistate._version import __version__
 from multistate.cli import calibrate, cea, check, compare, coverage, new, run
 from multistate.cli.printing import printable
 from multistate.errors import ModelError
+from multistate.runner.ranks import Ranks, launched, ranks_of
 
 _INTERRUPTED = 130
 
@@ -49,7 +50,7 @@ def main() -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="multistate")
+        _share(_join())
     except ModelError as error:
         print(printable(str(error)), file=sys.stderr)
         sys.exit(2)
@@ -59,3 +60,29 @@ def main() -> None:
         print("Interrupted.", file=sys.stderr, flush=True)
         # A worker may be deep in the compiler, where an orderly exit would wait or crash.
         os._exit(_INTERRUPTED)
+
+
+def _join() -> Ranks:
+    """The ranks that share the command. Only the first of them prints."""
+    ranks = ranks_of("--mpi" in sys.argv)
+    if ranks.rank:
+        sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+    if "--mpi" not in sys.argv and (count := launched()) > 1:
+        print(
+            f"Warning: this is one of {count} ranks, and each will do the whole job. Add --mpi to "
+            "share it.",
+            file=sys.stderr,
+        )
+    return ranks
+
+
+def _share(ranks: Ranks) -> None:
+    """Run the command. Wherever one rank fails, the others hear of it, at the latest at the end."""
+    try:
+        app(prog_name="multistate")
+    except SystemExit as ending:
+        if ending.code != _INTERRUPTED:
+            ranks.gather(None)
+        raise
+    except Exception as error:
+        ranks.fail(error)

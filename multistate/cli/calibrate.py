@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from multistate.cli import options as opt
+from multistate.cli.job import working
 from multistate.cli.printing import say, show_json, show_notes, show_table
 from multistate.errors import ModelError
 
@@ -14,6 +15,7 @@ _FILES = ["parameters.csv", "fit.csv", "fit.png"]
 
 
 def calibrate(
+    context: typer.Context,
     model: opt.Source,
     targets: Annotated[Path, typer.Option(metavar="FILE", help="A table of targets.")],
     fit: Annotated[
@@ -35,44 +37,47 @@ def calibrate(
     groups: opt.Groups = None,
     bins: opt.Bins = None,
     workers: opt.Workers = None,
+    mpi: opt.Mpi = False,
     out: opt.Out = None,
+    resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
     as_json: opt.Json = False,
 ) -> None:
     """Fit parameters to targets. Exits with 1 if the search does not converge."""
     loaded, bounds = opt.open_model(model), dict(map(_bounds, fit))
-    opt.claim(out, _FILES, overwrite)
     import pandas as pd
 
     from multistate.analysis.calibration.calibrate import calibrate as fit_model
 
     given = opt.parameters(changes)
-    found = fit_model(
-        loaded,
-        parameters=bounds,
-        targets=targets,
-        method=method,
-        start={name: value for name, value in given.items() if name in bounds},
-        fixed={name: value for name, value in given.items() if name not in bounds},
-        confirm=confirm,
-        evaluations=evaluations,
-        engine=engine,
-        size=opt.people(size),
-        replicates=1 if replicates is None else replicates,
-        seed=seed,
-        until=until,
-        step=step,
-        strategy=strategy,
-        groups=groups,
-        bins=bins,
-        workers=workers,
-    )
+    with working(context, loaded, _FILES) as job:
+        found = fit_model(
+            loaded,
+            parameters=bounds,
+            targets=targets,
+            method=method,
+            start={name: value for name, value in given.items() if name in bounds},
+            fixed={name: value for name, value in given.items() if name not in bounds},
+            confirm=confirm,
+            evaluations=evaluations,
+            engine=engine,
+            size=opt.people(size),
+            replicates=1 if replicates is None else replicates,
+            seed=job.seed,
+            until=until,
+            step=step,
+            strategy=strategy,
+            groups=groups,
+            bins=bins,
+            workers=workers,
+            mpi=job.ranks,
+        )
     values = pd.DataFrame(list(found.parameters.items()), columns=["parameter", "value"])
     if out is not None:
         from multistate.report.style import save
 
         tables = {"parameters": values, "fit": found.fit}
-        opt.deliver(out, _FILES, tables, {"fit.png": partial(save, found.plot())})
+        job.deliver(tables, {"fit.png": partial(save, found.plot())})
     if as_json:
         shown = ("parameters", "converged", "loss", "evaluations", "seed", "fit", "notes")
         show_json({"model": loaded.name, **{name: getattr(found, name) for name in shown}})

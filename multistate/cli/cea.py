@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from multistate.cli import options as opt
+from multistate.cli.job import working
 from multistate.cli.printing import heading, say, show_json, show_notes, show_paragraph, show_table
 from multistate.files.figures import figure
 
@@ -21,6 +22,7 @@ _FILES = ["report.html", "tables.xlsx", *(f"{name}.csv" for name in _TABLES)]
 
 
 def cea(
+    context: typer.Context,
     model: opt.Source,
     psa: Annotated[int | None, typer.Option(metavar="N", help="Draws of the parameters.")] = None,
     draws: Annotated[Path | None, typer.Option(metavar="FILE", help="A table of draws.")] = None,
@@ -39,36 +41,39 @@ def cea(
     groups: opt.Groups = None,
     bins: opt.Bins = None,
     workers: opt.Workers = None,
+    mpi: opt.Mpi = False,
     out: opt.Out = None,
+    resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
     as_json: opt.Json = False,
 ) -> None:
     """Compare the strategies' costs and effects. With --out, write a report and its tables."""
     loaded = opt.open_model(model)
-    opt.claim(out, _FILES, overwrite)
     from multistate.analysis.economics.assessment import assess
 
-    found = assess(
-        loaded,
-        cost=cost,
-        effect=effect,
-        wtp=wtp,
-        replicates=1 if replicates is None else replicates,
-        samples=psa,
-        draws=draws,
-        in_full=out is not None,
-        engine=engine,
-        size=opt.people(size),
-        seed=seed,
-        until=until,
-        step=step,
-        counting=counting,
-        parameters=opt.parameters(changes),
-        strategies=strategy or None,
-        groups=groups,
-        bins=bins,
-        workers=workers,
-    )
+    with working(context, loaded, _FILES) as job:
+        found = assess(
+            loaded,
+            cost=cost,
+            effect=effect,
+            wtp=wtp,
+            replicates=1 if replicates is None else replicates,
+            samples=psa,
+            draws=draws,
+            in_full=out is not None,
+            engine=engine,
+            size=opt.people(size),
+            seed=job.seed,
+            until=until,
+            step=step,
+            counting=counting,
+            parameters=opt.parameters(changes),
+            strategies=strategy or None,
+            groups=groups,
+            bins=bins,
+            workers=workers,
+            mpi=job.ranks,
+        )
     if out is not None:
         from multistate.files.export import write_workbook
         from multistate.report.assessment import write_report
@@ -77,7 +82,7 @@ def cea(
             "report.html": partial(write_report, found),
             "tables.xlsx": partial(write_workbook, found.tables),
         }
-        opt.deliver(out, _FILES, found.tables, others)
+        job.deliver(found.tables, others)
     if as_json:
         about = {"model": loaded.name, "settings": found.result.provenance["settings"]}
         tables = {name: found.tables[name] for name in ("cea", "psa") if name in found.tables}

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from multistate.cli import options as opt
+from multistate.cli.job import working
 from multistate.cli.printing import say, show_json, show_notes, show_paragraph, show_table
 from multistate.files.figures import figure
 
@@ -15,6 +16,7 @@ _FILES = ["comparison.csv", "engines.csv", "gap.csv", "differences.png"]
 
 
 def compare(
+    context: typer.Context,
     model: opt.Source,
     engine: Annotated[list[str] | None, typer.Option(help="Run this one; may be repeated.")] = None,
     size: opt.Size = None,
@@ -28,30 +30,33 @@ def compare(
     groups: opt.Groups = None,
     bins: opt.Bins = None,
     workers: opt.Workers = None,
+    mpi: opt.Mpi = False,
     out: opt.Out = None,
+    resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
     as_json: opt.Json = False,
 ) -> None:
     """Run a model on every engine, and say whether they agree. Exits with 1 if they do not."""
     loaded = opt.open_model(model)
-    opt.claim(out, _FILES, overwrite)
     from multistate.analysis.compare import compare as compare_engines
 
-    found = compare_engines(
-        loaded,
-        engines=opt.listed(",".join(engine)) if engine else None,
-        size=opt.people(size),
-        replicates=replicates,
-        seed=seed,
-        until=until,
-        step=step,
-        times=opt.listed(times),
-        parameters=opt.parameters(changes),
-        strategies=strategy or None,
-        groups=groups,
-        bins=bins,
-        workers=workers,
-    )
+    with working(context, loaded, _FILES) as job:
+        found = compare_engines(
+            loaded,
+            engines=opt.listed(",".join(engine)) if engine else None,
+            size=opt.people(size),
+            replicates=replicates,
+            seed=job.seed,
+            until=until,
+            step=step,
+            times=opt.listed(times),
+            parameters=opt.parameters(changes),
+            strategies=strategy or None,
+            groups=groups,
+            bins=bins,
+            workers=workers,
+            mpi=job.ranks,
+        )
     tables = {
         "comparison": found.table,
         "engines": found.engines.reset_index(),
@@ -61,7 +66,7 @@ def compare(
         from multistate.report.style import save
 
         plot = {"differences.png": lambda path: save(found.plot(), path)}
-        opt.deliver(out, _FILES, tables, plot if found.table["distance"].notna().any() else {})
+        job.deliver(tables, plot if found.table["distance"].notna().any() else {})
     if as_json:
         heading = {"model": loaded.name, "seed": found.seed, "agree": found.agree}
         show_json({**heading, "verdict": found.verdict, **tables, "notes": found.notes})

@@ -5,12 +5,14 @@ from typing import Annotated
 import typer
 
 from multistate.cli import options as opt
+from multistate.cli.job import working
 from multistate.cli.printing import say, show_json, show_notes, show_table
 
 _FILES = ["coverage.csv"]
 
 
 def coverage(
+    context: typer.Context,
     model: opt.Source,
     measure: Annotated[str | None, typer.Option(help="The measure, if there are several.")] = None,
     sizes: Annotated[
@@ -26,32 +28,35 @@ def coverage(
     changes: opt.Changes = None,
     strategy: Annotated[str | None, typer.Option(help="By default, the first.")] = None,
     workers: opt.Workers = None,
+    mpi: opt.Mpi = False,
     out: opt.Out = None,
+    resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
     as_json: opt.Json = False,
 ) -> None:
     """Find how often confidence intervals for a share hold its true value."""
     loaded = opt.open_model(model)
-    opt.claim(out, _FILES, overwrite)
     from multistate.analysis.coverage import coverage as measure_coverage
 
-    table = measure_coverage(
-        loaded,
-        measure=measure,
-        sizes=[opt.people(size) or 0 for size in sizes.split(",")],
-        times=opt.listed(times),
-        replicates=replicates,
-        level=level,
-        engine=engine,
-        seed=seed,
-        until=until,
-        step=step,
-        parameters=opt.parameters(changes),
-        strategy=strategy,
-        workers=workers,
-    )
+    with working(context, loaded, _FILES) as job:
+        table = measure_coverage(
+            loaded,
+            measure=measure,
+            sizes=[opt.people(size) or 0 for size in sizes.split(",")],
+            times=opt.listed(times),
+            replicates=replicates,
+            level=level,
+            engine=engine,
+            seed=job.seed,
+            until=until,
+            step=step,
+            parameters=opt.parameters(changes),
+            strategy=strategy,
+            workers=workers,
+            mpi=job.ranks,
+        )
     if out is not None:
-        opt.deliver(out, _FILES, {"coverage": table})
+        job.deliver({"coverage": table})
     if as_json:
         show_json({"model": loaded.name, **table.attrs, "coverage": table})
         return

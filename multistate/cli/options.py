@@ -1,7 +1,5 @@
 """The arguments that commands share, and how they are read."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,8 +8,6 @@ import typer
 from multistate.errors import ModelError, listing, nearest
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from multistate.model.model import Model
 
 Source = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or a bundled name.")]
@@ -32,6 +28,8 @@ Bins = Annotated[int | None, typer.Option(help="Bins for the starts of clocks in
 Workers = Annotated[int | None, typer.Option(help="Threads to use. The default is every core.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="A folder to write results to.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in DIR.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Finish an interrupted job in DIR.")]
+Mpi = Annotated[bool, typer.Option("--mpi", help="Share the work among the launcher's ranks.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 
 
@@ -80,39 +78,3 @@ def parameters(changes: list[str] | None) -> dict[str, float]:
             raise ModelError(f"Write NAME=VALUE, not {change!r}.", key="--set")
         values[name.strip()] = number(value, f"--set {name}")
     return values
-
-
-def claim(folder: Path | None, names: list[str], overwrite: bool) -> None:
-    """Make sure, before any work, that results can go in `folder` without losing earlier ones."""
-    if folder is None:
-        return
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise ModelError(f"Cannot use this folder: {error.strerror}.", file=str(folder)) from None
-    if (found := [name for name in names if (folder / name).exists()]) and not overwrite:
-        raise ModelError(
-            f"This folder already has {found[0]}. Choose another, or add --overwrite.",
-            file=str(folder),
-        )
-
-
-def deliver(
-    folder: Path,
-    names: list[str],
-    tables: Mapping[str, "pd.DataFrame"],
-    others: Mapping[str, Callable[[Path], object]] | None = None,
-) -> None:
-    """Write tables as CSV, and other files by their writers.
-
-    Earlier results among `names` that were not replaced go, so that the folder holds one run.
-    """
-    from multistate.files.export import write_csv
-
-    writers: dict[str, Callable[[Path], object]] = {
-        f"{name}.csv": partial(write_csv, table) for name, table in tables.items()
-    }
-    for name, write in (written := {**(others or {}), **writers}).items():
-        write(folder / name)
-    for name in set(names).difference(written):
-        (folder / name).unlink(missing_ok=True)

@@ -1,11 +1,12 @@
 """`multistate run`."""
 
-from pathlib import Path
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from multistate.cli import options as opt
+from multistate.cli.job import Job, working
 from multistate.cli.printing import heading, say, show_json, show_notes, show_table
 
 if TYPE_CHECKING:
@@ -14,13 +15,13 @@ if TYPE_CHECKING:
 
     from multistate.runner.result import Result
 
-_TABLES = ("summary", "occupancy", "flows", "measures", "people", "events")
-_GROUPED = ("rates", "group_occupancy")
-_FILES = ["result.nc", *(f"{name}.csv" for name in (*_TABLES, *_GROUPED))]
+_TABLES = ("summary", "occupancy", "flows", "measures", "rates", "group_occupancy")
+_FILES = ["result.nc", "people.parquet", "events.parquet", *(f"{name}.csv" for name in _TABLES)]
 _MOST_TIMES_SHOWN = 8
 
 
 def run(
+    context: typer.Context,
     model: opt.Source,
     engine: opt.Engine = None,
     size: opt.Size = None,
@@ -39,35 +40,41 @@ def run(
     groups: opt.Groups = None,
     bins: opt.Bins = None,
     workers: opt.Workers = None,
+    mpi: opt.Mpi = False,
     out: opt.Out = None,
+    resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
     as_json: opt.Json = False,
 ) -> None:
     """Run a model, and print its occupancy, measures and outcomes."""
     loaded = opt.open_model(model)
-    opt.claim(out, _FILES, overwrite)
-    from multistate.runner.run import run as run_model
+    from multistate.model.model import definition_of
+    from multistate.runner.run import assemble, execute, spilling
+    from multistate.runner.settings import Options, settle
 
-    result = run_model(
-        loaded,
-        engine=engine,
-        size=opt.people(size),
-        replicates=1 if replicates is None else replicates,
-        seed=seed,
-        until=until,
-        step=step,
-        times=opt.listed(times),
-        counting=counting,
-        parameters=opt.parameters(changes),
-        strategies=strategy or None,
-        record=["flows", *(record or ())],
-        by=[_axis(text) for text in by or ()],
-        workers=workers,
-        groups=groups,
-        bins=bins,
-    )
+    with working(context, loaded, _FILES) as job:
+        options = Options(
+            engine=engine,
+            size=opt.people(size),
+            replicates=1 if replicates is None else replicates,
+            seed=job.seed,
+            until=until,
+            step=step,
+            times=opt.listed(times),
+            counting=counting,
+            parameters=opt.parameters(changes),
+            strategies=strategy or None,
+            record=["flows", *(record or ())],
+            by=[_axis(text) for text in by or ()],
+            workers=workers,
+            mpi=job.ranks,
+            groups=groups,
+            bins=bins,
+        )
+        setup = settle(definition_of(loaded), options)
+        result = spilling(loaded, setup) if out else assemble(loaded, setup, execute(setup))
     if out is not None:
-        _write(result, out)
+        _write(result, job)
     if as_json:
         means = {name: _long(getattr(result, name).mean("replicate")) for name in _TABLES[1:4]}
         about = {"model": loaded.name, "settings": result.provenance["settings"]}
@@ -119,12 +126,12 @@ def _long(values: "xr.DataArray") -> "pd.DataFrame":
     return values.to_series().rename("value").reset_index()
 
 
-def _write(result: "Result", folder: Path) -> None:
+def _write(result: "Result", job: Job) -> None:
+    from multistate.runner.result import save_beside_records
+
     tables = {name: _long(getattr(result, name)) for name in _TABLES[1:4]}
     tables["summary"] = result.summary().reset_index()
-    for name in set(_TABLES[4:]).intersection(result.provenance["settings"]["record"]):
-        tables[name] = getattr(result, name)
     if result.provenance["settings"]["by"]:
         tables["rates"] = result.rates().reset_index()
         tables["group_occupancy"] = _long(result.grouped["occupancy"])
-    opt.deliver(folder, _FILES, tables, {"result.nc": result.save})
+    job.deliver(tables, {"result.nc": partial(save_beside_records, result)})

@@ -42,6 +42,7 @@ class Plan:
     bins: int | None = None
     scramble: int = 0  # picks one of the equally good sets of representatives
     skipping: bool = True  # benchmarks and tests turn this off, to visit every step
+    spills: bool = False  # whether each job writes its records to disk, so that there is no limit
     stock: dict[Hashable, Array] | None = None  # where drawn people may be kept for a later run
 
     @property

@@ -129,6 +129,7 @@ class Office:
 
     def _count_lines(self, job: object, lines: int) -> None:
         if lines:
+            job = None if self.plan.spills else job
             self._logged[job] = lines
             if sum(list(self._logged.values())) > MOST_LOGGED:
                 raise too_many_lines()

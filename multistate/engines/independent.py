@@ -61,7 +61,8 @@ def block_edges(size: int, fewest: int = 1) -> list[int]:
 def case_batches(plan: Plan, book: Rulebook, block: int, jobs: int) -> list[range]:
     """Gather small replicates into batches, leaving at least `jobs` where there are as many."""
     cases, model = len(plan.samples), plan.model
-    if "people" in plan.record and plan.size * cases * len(plan.strategies) > MOST_LOGGED:
+    lives = plan.size * cases * len(plan.strategies)
+    if "people" in plan.record and lives > MOST_LOGGED and not plan.spills:
         raise too_many_lines()
     columns = len(book.rules.exits) + 1 + model.group_count * census_width(model)
     room = _MOST_CELLS // (len(plan.times) * len(plan.strategies) * columns)

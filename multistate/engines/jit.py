@@ -28,7 +28,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 _PACKAGE = Path(__file__).parent.parent
 # numba notices a change only in a kernel's own file. Naming cached kernels after all the
 # sources that they draw on keeps an upgraded checkout from running stale code.
-_STAMP = hashlib.sha256(
+STAMP = hashlib.sha256(
     b"".join(
         path.read_bytes()
         for path in sorted([*_PACKAGE.glob("engines/**/*.py"), *_PACKAGE.glob("compiler/*.py")])
@@ -38,7 +38,7 @@ _STAMP = hashlib.sha256(
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
-    function.__qualname__ += f"_{_STAMP}"
+    function.__qualname__ += f"_{STAMP}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # There is nowhere to write a cache.

@@ -1,7 +1,5 @@
 """The public face of a model, and the ways to make one."""
 
-import hashlib
-import inspect
 import os
 import re
 import tomllib
@@ -140,27 +138,6 @@ def self_contained(model: Model) -> dict[str, Any]:
     for name, table in model._definition.tables.items():
         mapping["tables"][name] = {"keys": list(table.keys), "rows": table.rows()}
     return mapping
-
-
-def fingerprints(model: Model) -> dict[str, str]:
-    """SHA-256 hashes of what a stored model cannot hold: its population file and functions."""
-    definition, hashes = model._definition, {}
-    if register := definition.population.register:
-        hashes["population.file"] = register.digest
-    for name, function in definition.functions.items():
-        plain = getattr(function, "py_func", function)
-        try:
-            code = inspect.getsource(plain)
-        except OSError:
-            code = repr((plain.__code__.co_code, plain.__code__.co_consts))
-        seen = inspect.getclosurevars(plain)
-        numbers = {
-            key: np.asarray(value).tolist()
-            for key, value in sorted({**seen.globals, **seen.nonlocals}.items())
-            if isinstance(value, Real | np.ndarray)
-        }
-        hashes[f"functions.{name}"] = hashlib.sha256(f"{code}{numbers}".encode()).hexdigest()
-    return hashes
 
 
 def _plain(value: Any, place: Place) -> Any:

@@ -18,7 +18,7 @@ import xarray as xr
 from multistate.errors import ModelError, listing
 from multistate.files.atomic import replacing
 from multistate.model.detaching import Detached, detach
-from multistate.model.model import fingerprints
+from multistate.model.identity import fingerprints
 from multistate.population.rebasing import laid_out
 from multistate.population.routines import Routine, Story
 from multistate.population.world import MOVE, Block, Laws, World
@@ -58,7 +58,7 @@ def _described(story: Story) -> dict[str, Any]:
     return {
         **{name: getattr(world, name) for name in _PLAIN},
         "model": asdict(detach(laws.model)),
-        "hashes": fingerprints(laws.model),
+        "hashes": fingerprints(laws.definition),
         "functions": list(laws.definition.functions),
         "options": {name: getattr(laws.options, name) for name in _OPTIONS},
         "held": sorted(laws.held),
@@ -91,7 +91,7 @@ def load(
         count = max(world.block_of(np.array([world.people - 1]))[0] + 1, len(world.edges) - 1)
         own = filter(ranks.owns, range(count))
         world = replace(world, blocks={i: _block(path, i, about, laws) for i in own})
-        if fingerprints(model) != about["hashes"]:
+        if fingerprints(laws.definition) != about["hashes"]:
             world = world.noting("the simulation was loaded with functions whose code has changed")
         routines = tuple(
             Routine(name, Fraction(every), Fraction(due), None if x else functions[name], tuple(x))

@@ -144,5 +144,5 @@ class World:
             return Block(made[0], (log,) * bool(len(log)))
 
         jobs = [partial(job, task) for task in tasks.values()]
-        answers = in_order(jobs, laws.setup.workers, laws.setup.engine.name)
+        answers = in_order(jobs, laws.setup.workers, laws.setup.engine.name, laws.setup.ranks.heed)
         return laws.setup.ranks.together(lambda: dict(zip(tasks, answers, strict=True)))

@@ -2,17 +2,23 @@
 
 import os
 import pickle
+import secrets
+import sys
 import time
+import traceback
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import cache
+from typing import Any, NoReturn, TypeVar
 
 from multistate.errors import ModelError
 
 Part = TypeVar("Part")
 # How launchers tell a process the number of ranks: MPICH and Slurm's PMI, Open MPI, and srun.
 _LAUNCHERS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_HALT = 32_123  # the tag of a message that says a rank has failed
+_PATIENCE = 3.0  # seconds
 _EAGER, _NAP = 0.01, 0.002  # seconds of busy waiting, and of each sleep after that
 
 
@@ -27,28 +33,30 @@ class Ranks:
     cores: int | None = None  # how many cores those have between them
 
     def gather(self, part: Part) -> list[Part]:
-        """Every rank's part, in order of rank."""
-        if self.size == 1:
-            return [part]
-        # MPI waits by spinning, which would take a core from a rank that is still at work.
-        arrival, started = self.communicator.Ibarrier(), time.monotonic()
-        while not arrival.Test():
-            time.sleep(_NAP * (time.monotonic() - started > _EAGER))
-        return self.communicator.allgather(part)
+        """Every rank's part, in order of rank. If another rank has failed, this raises."""
+        return [part] if self.size == 1 else self._exchange(part, None)
+
+    def fail(self, error: Exception) -> NoReturn:
+        """Raise on every rank: here, and on the others at once or at their next `gather`."""
+        if self.size > 1 and not is_shared(error):
+            self._exchange(None, _portable(error))
+        raise error
+
+    def heed(self) -> None:
+        """Break off work in `each` if another rank has failed."""
+        if self.size > 1 and self.communicator.Iprobe(tag=_HALT):
+            raise _Halted
 
     def each(self, work: Callable[[], Part]) -> list[Part]:
         """What `work` gives on every rank. If it fails on one, all raise the first failure."""
-        if self.size == 1:
-            return [work()]
+        part: Any = None
         try:
-            answer: tuple[Any, BaseException | None] = (work(), None)
+            part = work()
+        except _Halted:
+            pass
         except Exception as error:
-            answer = (None, portable(error))
-        answers = self.gather(answer)
-        for _, failure in answers:
-            if failure is not None:
-                raise failure
-        return [part for part, _ in answers]
+            self.fail(error)
+        return self.gather(part)
 
     def together(self, work: Callable[[], Part]) -> Part:
         """What `work` gives on this rank, once it has succeeded on all."""
@@ -64,12 +72,49 @@ class Ranks:
         """Whether the piece of work with this number is this rank's."""
         return index % self.size == self.rank
 
+    def seed(self, given: int | None) -> int:
+        """The seed given, or else one that is drawn for all ranks."""
+        return self.gather(fresh_seed())[0] if given is None else given
+
+    def _exchange(self, part: Any, failure: Exception | None) -> list[Any]:
+        link, others = self.communicator, set(range(self.size)) - {self.rank}
+        halts = [link.isend(None, other, _HALT) for other in others if failure]
+        # MPI waits by spinning, which would take a core from a rank that is still at work.
+        arrival, started = link.Ibarrier(), time.monotonic()
+        while not arrival.Test():
+            time.sleep(_NAP * (time.monotonic() - started > _EAGER))
+        parts, failures = zip(*link.allgather((part, failure)), strict=True)
+        for other in (other for other in others if failures[other]):
+            link.recv(source=other, tag=_HALT)
+        for halt in halts:
+            halt.wait()
+        for first in filter(None, failures):
+            first.is_shared = True
+            raise first
+        return list(parts)
+
+
+class _Halted(Exception):
+    """Another rank has failed."""
+
 
 ALONE = Ranks()
 
 
-def portable(error: Exception) -> Exception:
-    """`error`, or a stand-in if it cannot be sent to another rank."""
+def fresh_seed() -> int:
+    """A seed for a job that was given none."""
+    return secrets.randbits(32)
+
+
+def is_shared(error: BaseException) -> bool:
+    """Whether every rank has raised `error`."""
+    return getattr(error, "is_shared", False)
+
+
+def _portable(error: Exception) -> Exception:
+    """`error` with its traceback as a note, or a stand-in if it cannot be sent to another rank."""
+    if not isinstance(error, ModelError):
+        error.add_note("".join(traceback.format_tb(error.__traceback__)))
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:
@@ -89,12 +134,38 @@ def ranks_of(mpi: Any) -> Ranks:
         return mpi
     if mpi is None and (count := launched()) > 1:
         warnings.warn(
-            f"This is one of {count} ranks, and each will do the whole job. Share it with mpi=True "
-            "(--mpi on the command line), or say mpi=False if each has a job of its own.",
+            f"This is one of {count} ranks, and each will do the whole job. Share it with "
+            "mpi=True, or say mpi=False if each rank has a job of its own.",
             stacklevel=4,
         )
     if mpi is None or mpi is False:
         return ALONE
+    return _world() if mpi is True else _joined(mpi)
+
+
+@cache
+def _world() -> Ranks:
+    return _joined(True)
+
+
+@cache
+def _abort_on_errors() -> None:
+    """Keep an error that ends one rank's script from leaving the others waiting for ever."""
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        from mpi4py import MPI
+
+        if is_shared(error) and MPI.COMM_WORLD.rank:
+            time.sleep(_PATIENCE)  # Rank 0 has it too, and will most likely report it first.
+        report(kind, error, trace)
+        sys.stderr.flush()
+        MPI.COMM_WORLD.Abort(1)
+
+    sys.excepthook = hook
+
+
+def _joined(mpi: Any) -> Ranks:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -112,6 +183,8 @@ def ranks_of(mpi: Any) -> Ranks:
             "belongs to the MPI library which mpi4py loads.",
             key="mpi",
         )
+    if communicator.size > 1:
+        _abort_on_errors()
     node = communicator.Split_type(MPI.COMM_TYPE_SHARED)
     cores = node.allgather(own_cores())
     node.Free()

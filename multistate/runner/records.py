@@ -1,12 +1,16 @@
 """Turns the jobs' logs of people and events into tidy tables."""
 
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
-from multistate.engines.contract import Plan
+from multistate.engines.contract import Plan, Tally
+from multistate.errors import ModelError
+from multistate.files.atomic import replacing
 from multistate.model.definition import Definition
 
 Log = dict[str, Array]
@@ -15,7 +19,7 @@ Log = dict[str, Array]
 def people_table(plan: Plan, logs: list[Log]) -> pd.DataFrame:
     """A row for each person at the end of the run."""
     log = _joined(logs)
-    return _sorted(labelled(plan.model, log, _identity(plan, log, log["joined"])))
+    return pd.DataFrame(labelled(plan.model, log, _identity(plan, log)), copy=False)
 
 
 def labelled(model: Definition, log: Log, identity: dict[str, object]) -> dict[str, object]:
@@ -34,18 +38,50 @@ def labelled(model: Definition, log: Log, identity: dict[str, object]) -> dict[s
     return columns
 
 
-def events_table(plan: Plan, logs: list[Log], flows: Sequence[str]) -> pd.DataFrame:
-    """A row for each move, in order for each person. An arrival comes from no state."""
+def events_table(plan: Plan, logs: list[Log]) -> pd.DataFrame:
+    """A row for each move. An arrival comes from no state."""
     model, log = plan.model, _joined(logs)
-    return _sorted(
-        _identity(plan, log, log["time"])
-        | {
-            "time": log["time"],
-            "transition": _named(log["transition"], flows),
-            "from": _named(log["from"], model.states),
-            "to": _named(log["to"], model.states),
-        }
-    )
+    columns = _identity(plan, log) | {"time": log["time"]}
+    for name, labels in (("transition", model.flows), ("from", model.states), ("to", model.states)):
+        columns[name] = _named(log[name], labels)
+    return pd.DataFrame(columns, copy=False)
+
+
+TABLES = {"people": people_table, "events": events_table}
+
+
+def in_order(table: pd.DataFrame, size: int) -> pd.DataFrame:
+    """A table by person, with each replicate's arrivals numbered after its starting people.
+
+    Someone who arrives in several strategies has one number.
+    """
+    person, new = table["person"].to_numpy().copy(), table["person"].to_numpy() < 0
+    if new.any():
+        keys, time = ["replicate", "person"], "joined" if "joined" in table else "time"
+        first = table[new].groupby(keys)[time].min().sort_values(kind="stable")
+        numbers = first.groupby("replicate").cumcount() + size
+        person[new] = numbers.loc[pd.MultiIndex.from_frame(table.loc[new, keys])].to_numpy()
+    order = np.lexsort([person, table["replicate"], table["strategy"].cat.codes])
+    return table.assign(person=person).take(order).reset_index(drop=True)
+
+
+def write_parts(plan: Plan, tally: Tally, folder: Path, index: int) -> None:
+    """Write one job's people and events as parts of Parquet datasets."""
+    for name, make in TABLES.items():
+        if log := getattr(tally, name):
+            with replacing(folder / f"{name}.parquet" / f"part-{index:07}.parquet") as scratch:
+                make(plan, [log]).to_parquet(scratch, index=False)
+
+
+def read_parts(dataset: Path, provenance: dict[str, Any]) -> pd.DataFrame:
+    """A whole dataset, as the table that a run in memory gives."""
+    if not (parts := sorted(dataset.glob("part-*.parquet"))):
+        raise ModelError(
+            "This result's records are missing. Keep them beside it.", file=str(dataset)
+        )
+    tables = [pd.read_parquet(part) for part in parts]
+    table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+    return in_order(table, provenance["settings"]["size"])
 
 
 def _joined(logs: list[Log]) -> Log:
@@ -56,25 +92,10 @@ def _named(codes: Array, names: Sequence[str]) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, categories=list(names))
 
 
-def _identity(plan: Plan, log: Log, times: Array) -> dict[str, object]:
-    """Number each replicate's arrivals after its starting people, in order of arrival.
-
-    Someone who arrives in several strategies has one number.
-    """
-    person, new = log["person"], log["person"] < 0
-    if new.any():
-        seen = pd.DataFrame({"case": log["case"][new], "tag": person[new], "time": times[new]})
-        first = seen.groupby(["case", "tag"])["time"].min().sort_values(kind="stable")
-        numbers = first.groupby("case").cumcount() + plan.size
-        person[new] = numbers.loc[pd.MultiIndex.from_frame(seen[["case", "tag"]])].to_numpy()
+def _identity(plan: Plan, log: Log) -> dict[str, object]:
+    """Until they are put in order, arrivals go by negative numbers."""
     return {
         "strategy": _named(log["strategy"], plan.strategies),
         "replicate": plan.replicates[log["case"]],
-        "person": person,
+        "person": log["person"],
     }
-
-
-def _sorted(columns: dict[str, object]) -> pd.DataFrame:
-    table = pd.DataFrame(columns, copy=False)
-    order = np.lexsort([table["person"], table["replicate"], table["strategy"].cat.codes])
-    return table.take(order).reset_index(drop=True)

@@ -13,7 +13,7 @@ import xarray as xr
 from multistate._arrays import Array
 from multistate.engines.catalogue import ENGINES
 from multistate.errors import ModelError
-from multistate.runner import grouped, storage
+from multistate.runner import grouped, records, storage
 from multistate.runner.precision import critical_value
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ class Result:
     _data: xr.Dataset
     _provenance: dict[str, Any]
     _tables: dict[str, pd.DataFrame]
+    _folder: Path | None = None  # where the records are that `_tables` lacks
 
     def __post_init__(self) -> None:
         for variable in self._data.data_vars.values():
@@ -128,7 +129,8 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to one netCDF file, which `load_result` reads."""
-        storage.write(Path(path), self._data, self._provenance, self._tables)
+        spilt = {name: self._table(name) for name in self._spilt}
+        storage.write(Path(path), self._data, self._provenance, self._tables | spilt)
 
     def __repr__(self) -> str:
         settings = self._provenance["settings"]
@@ -138,7 +140,13 @@ class Result:
             f"size {settings['size']:,}, replicates {settings['replicates']:,}, seed {self.seed}>"
         )
 
+    @property
+    def _spilt(self) -> set[str]:
+        return {*self._provenance["settings"]["record"]} & {*records.TABLES} - {*self._tables}
+
     def _table(self, name: str) -> pd.DataFrame:
+        if name in self._spilt and self._folder:
+            return records.read_parts(self._folder / f"{name}.parquet", self._provenance)
         if name not in self._tables:
             raise _not_recorded(name)
         return self._tables[name].copy()
@@ -146,7 +154,12 @@ class Result:
 
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a file written by `Result.save`."""
-    return Result(*storage.read(Path(path)))
+    return Result(*storage.read(Path(path)), Path(path).absolute().parent)
+
+
+def save_beside_records(result: Result, path: Path) -> None:
+    """Write a result without the records that are in datasets of their own."""
+    storage.write(path, result._data, result._provenance, result._tables)
 
 
 def has_draws(result: Result) -> bool:

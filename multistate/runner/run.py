@@ -1,10 +1,13 @@
 """`run`: from a model and options to a result."""
 
+import os
 import platform
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,17 +16,21 @@ import xarray as xr
 
 from multistate._arrays import Array
 from multistate._version import __version__
+from multistate.errors import ModelError
 from multistate.model.definition import Definition
 from multistate.model.divisions import By
-from multistate.model.model import Model, definition_of, fingerprints, self_contained
+from multistate.model.identity import digest_of, fingerprints
+from multistate.model.model import Model, definition_of, self_contained
+from multistate.runner.folder import claim
 from multistate.runner.grouped import census_variables
 from multistate.runner.precision import precision
-from multistate.runner.records import events_table, people_table
-from multistate.runner.result import Result
+from multistate.runner.records import TABLES, in_order
+from multistate.runner.result import Result, load_result, save_beside_records
 from multistate.runner.settings import Length, Options, Setup, settle
-from multistate.runner.threads import in_order
+from multistate.runner.sharing import tallies
 from multistate.runner.totals import Totals
 
+FILES = ("result.nc", "people.parquet", "events.parquet")
 _WORTH_NOTING = 1e-7
 
 
@@ -47,6 +54,9 @@ def run(
     groups: int | None = None,
     bins: int | None = None,
     mpi: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
 ) -> Result:
     """Run `model` on one engine. An option left as None takes the model's value or the default.
 
@@ -68,6 +78,10 @@ def run(
         groups: How many representatives stand for the population in compartments.
         bins: How many bins the starting times of a clock fall into in compartments.
         mpi: True, or a communicator, shares the work among ranks. All get the same result.
+        out: A folder for the result, in which finished work is kept as the run goes. People and
+            events go there as Parquet datasets.
+        resume: Finish the run that was interrupted in `out`.
+        overwrite: Replace earlier results in `out`.
     """
     options = Options(
         engine=engine,
@@ -89,6 +103,26 @@ def run(
         mpi=mpi,
     )
     setup = settle(definition_of(model), options)
+    if out is None:
+        if resume:
+            raise ModelError("Say which folder to resume, with out.", key="resume")
+        return assemble(model, setup, execute(setup))
+    described = provenance_of(model, setup, [])["settings"] | {"model": digest_of(setup.plan.model)}
+    given = None if seed is None else setup.plan.seed
+    del described["seed"]
+    folder = claim(
+        Path(out), FILES, described, setup.ranks, seed=given, resume=resume, overwrite=overwrite
+    )
+    if not folder.is_finished:
+        with folder.working():
+            result = spilling(model, replace(setup, plan=replace(setup.plan, seed=folder.seed)))
+        folder.deliver({FILES[0]: partial(save_beside_records, result)})
+    return load_result(folder.path / FILES[0])
+
+
+def spilling(model: Model, setup: Setup) -> Result:
+    """A run whose people and events go to the folder that its work is kept in."""
+    setup = replace(setup, plan=replace(setup.plan, spills=True))
     return assemble(model, setup, execute(setup))
 
 
@@ -97,16 +131,17 @@ def execute(setup: Setup) -> Totals:
     from numba.core import event
 
     started = time.perf_counter()
-    work = setup.engine.prepare(setup.plan)
+    work = setup.ranks.together(lambda: setup.engine.prepare(setup.plan))
     prepared, compiler = time.perf_counter(), event.TimingListener()
     totals = Totals(setup.plan, float if setup.engine.level == "expectation" else np.int64)
     totals.notes += work.notes
     totals.groups, totals.bins = work.groups, work.bins
     with event.install_listener("numba:compiler_lock", compiler):
-        for tally in in_order(work.jobs, setup.workers, setup.engine.name):
+        for tally in tallies(setup, work.jobs):
             totals.add(tally)
-    totals.compiling = prepared - started + (compiler.duration if compiler.done else 0)
-    totals.running = time.perf_counter() - started - totals.compiling
+    compiling = prepared - started + (compiler.duration if compiler.done else 0)
+    taken = (compiling, time.perf_counter() - started - compiling)
+    totals.compiling, totals.running = max(setup.ranks.gather(taken))
     if totals.error > _WORTH_NOTING:
         totals.notes.append(
             f"Time is divided into bins, with an estimated error of up to {totals.error:.0e} of "
@@ -146,10 +181,9 @@ def assemble(model: Model, setup: Setup, totals: Totals, **tables: pd.DataFrame)
     )
     if totals.census is not None:
         data = data.assign(census_variables(plan, totals.census))
-    if totals.people:
-        tables["people"] = people_table(plan, totals.people)
-    if totals.events:
-        tables["events"] = events_table(plan, totals.events, totals.flow_names)
+    for name, make in TABLES.items():
+        if logs := getattr(totals, name):
+            tables[name] = in_order(make(plan, logs), plan.size)
     return Result(data, provenance_of(model, setup, [*totals.notes, *error.notes]), tables)
 
 
@@ -186,7 +220,7 @@ def provenance_of(model: Model, setup: Setup, notes: list[str]) -> dict[str, Any
             "bins": plan.bins,
         },
         "levels": {axis.name: axis.levels for axis in plan.model.divisions if not axis.bands},
-        "hashes": fingerprints(model),
+        "hashes": fingerprints(plan.model),
         "versions": dict(_versions()),
         "notes": list(dict.fromkeys([*setup.notes, *notes])),
     }

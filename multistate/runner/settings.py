@@ -1,7 +1,6 @@
 """Settles a run's options into a plan, refusing what is invalid or too large."""
 
 import math
-import secrets
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -131,7 +130,6 @@ def settle(model: Definition, options: Options, draws: Mapping[str, Array] | Non
     else:
         rehearse_constants(model, strategies, values, off_cycle=off_cycle)
     ranks, population_seed = ranks_of(options.mpi), options.population_seed
-    seed = ranks.gather(secrets.randbits(32))[0] if options.seed is None else options.seed
     plan = Plan(
         model=model,
         size=size,
@@ -142,7 +140,7 @@ def settle(model: Definition, options: Options, draws: Mapping[str, Array] | Non
         values=values,
         samples=np.arange(len(values)).repeat(replicates),
         replicates=np.arange(len(values) * replicates),
-        seed=whole(seed, "seed", 0),
+        seed=whole(ranks.seed(options.seed), "seed", 0),
         population_seed=_optional(population_seed, "population_seed", 0),
         record=record,
         groups=_optional(options.groups, "groups", 1, 1_000_000),

@@ -7,7 +7,7 @@ daemons, since one may be inside the compiler, where nothing can stop it.
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack
 from typing import Any, Generic, TypeVar
 
@@ -17,15 +17,19 @@ from multistate._arrays import Array
 from multistate.engines.contract import PROGRESS, STOP
 
 Answer = TypeVar("Answer")
+LEAD = 8  # how many jobs each worker may run ahead, which bounds memory
 _PATIENCE = 1.5  # seconds before the progress bar appears
 _POLL = 0.1
 _GRACE = 0.5  # seconds that workers are given to stop
 
 
 def in_order(
-    jobs: Sequence[Callable[[Array], Answer]], workers: int, label: str
-) -> Iterator[Answer]:
-    """Each job's answer, in the order of the jobs. The first job to fail, in that order, raises."""
+    jobs: Sequence[Callable[[Array], Answer]], workers: int, label: str, heed: Callable[[], None]
+) -> Generator[Answer, None, None]:
+    """Each job's answer, in the order of the jobs. The first job to fail, in that order, raises.
+
+    `heed` is called while waiting, and may raise to stop the work.
+    """
     team = _Team(jobs, min(workers, len(jobs)))
     with ExitStack() as stack:
         stack.callback(team.disband)
@@ -33,6 +37,7 @@ def in_order(
         team.start()
         for index in range(len(jobs)):
             while not team.wait_for(index):
+                heed()
                 bar.show(team.progress())
             bar.show(team.progress())
             yield team.take(index)
@@ -43,7 +48,7 @@ class _Team(Generic[Answer]):
         self._jobs = jobs
         self._answers: dict[int, Any] = {}
         self._started = self._finished = self._taken = 0
-        self._lead = 8 * workers  # how far workers may run ahead, which bounds memory
+        self._lead = LEAD * workers
         self._changed = threading.Condition()
         self._signals = np.zeros((workers, 16))  # a cache line or two each
         self._threads = [

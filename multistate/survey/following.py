@@ -12,6 +12,7 @@ from multistate.population.table import moves_table
 from multistate.population.world import World
 
 EXITS = ("event", "competing", "removed", "dropout", "end")
+EVENT, COMPETING, REMOVED, DROPOUT, END = range(5)
 
 
 def true_exits(
@@ -26,12 +27,12 @@ def true_exits(
     moves = moves[(moves["time"] > since * (1 + 1e-12)) | (moves["transition"] == "removed")]
     is_event = moves["transition"].isin(events)
     at_risk = _at_risk(world.laws.definition, events, set(moves["from"][is_event]))
-    kinds = np.select([is_event, moves["to"].isna()], ["event", "removed"], "competing")
+    kinds = np.select([is_event, moves["to"].isna()], [EVENT, REMOVED], COMPETING)
     last = moves.assign(exit=kinds)[is_event | ~moves["to"].isin(at_risk)]
-    last = last.drop_duplicates("person").set_index("person").reindex(numbers)
-    time, exit = last["time"].fillna(float(world.now)) - since, last["exit"].fillna("end")
+    last = last.drop_duplicates("person").set_index("person")[["time", "exit"]].reindex(numbers)
+    time, exit = last["time"].fillna(float(world.now)) - since, last["exit"].fillna(END).astype(int)
     is_out = ~people["state"].isin(at_risk).to_numpy()
-    return np.where(is_out, 0.0, time), np.where(is_out, "competing", exit)
+    return np.where(is_out, 0.0, time), np.where(is_out, COMPETING, exit)
 
 
 def _at_risk(model: Definition, events: Sequence[str], seen: set[str]) -> set[str]:

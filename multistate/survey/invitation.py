@@ -19,7 +19,7 @@ from multistate.runner.settings import whole
 
 Size = int | Mapping[Any, int] | None
 Stratum = tuple[Any, ...]
-Pool = dict[Stratum, tuple[int, pd.DataFrame]]  # how many people, and those of lowest rank
+Pool = dict[Stratum, tuple[int, list[pd.DataFrame]]]  # how many people, and those of lowest rank
 
 
 def invite(
@@ -39,16 +39,21 @@ def invite(
             _merge(found, _by_stratum(table, strata, asker), rank, most)
         return found
 
-    for part in ranks.each(own):
-        _merge(pool, part, rank, most)
+    for found in ranks.each(own):
+        _merge(pool, found, rank, most)
+        found.clear()
     if not pool:
         raise ModelError("There is nobody to sample. Check among.", key="among")
     counts = {key: pool[key][0] for key in sorted(pool)}
     parts = []
     for key, count in _allotted(asked, counts).items():
-        part = _lowest(pool[key][1], rank, count).assign(sample_weight=counts[key] / count)
+        part = _lowest(pd.concat(pool.pop(key)[1]), rank, count).assign(
+            sample_weight=counts[key] / count
+        )
         parts.append(part.assign(stratum=_label(key)) if strata else part)
-    invited = pd.concat(parts).sort_values("person", ignore_index=True)
+    invited = pd.concat(parts, ignore_index=True)
+    if not invited["person"].is_monotonic_increasing:
+        invited = invited.sort_values("person", ignore_index=True)
     return invited.astype({"stratum": "category"}) if strata else invited
 
 
@@ -67,16 +72,14 @@ def _by_stratum(table: pd.DataFrame, strata: Axes, asker: Asker) -> Pool:
         bounds = np.array([-np.inf, *(edges or ())])
         keys.append(bounds[np.searchsorted(bounds, values, "right") - 1] if edges else values)
     parts = table.groupby(keys, observed=True) if keys else [((), table)] * bool(len(table))
-    return {key: (len(part), part) for key, part in parts}
+    return {key: (len(part), [part]) for key, part in parts}
 
 
 def _merge(pool: Pool, new: Pool, rank: Callable[[pd.DataFrame], Array], most: int | None) -> None:
-    for key, (count, table) in new.items():
-        before, kept = pool.get(key, (0, None))
-        pool[key] = (
-            before + count,
-            _lowest(pd.concat([kept, _lowest(table, rank, most)]), rank, most),
-        )
+    for key, (count, parts) in new.items():
+        before, kept = pool.get(key, (0, []))
+        kept = kept + parts if most is None else [_lowest(pd.concat(kept + parts), rank, most)]
+        pool[key] = before + count, kept
 
 
 def _lowest(

@@ -1,6 +1,5 @@
 """Draws a survey, and visits its participants again."""
 
-import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -18,7 +17,7 @@ from multistate.population.table import asker_of, tables
 from multistate.population.world import World
 from multistate.runner.ranks import ALONE
 from multistate.runner.settings import whole
-from multistate.survey.following import EXITS, true_exits
+from multistate.survey.following import DROPOUT, EVENT, EXITS, true_exits
 from multistate.survey.invitation import Size, invite
 
 Written = float | str
@@ -70,7 +69,7 @@ class Survey:
         )
         takes_part = (self.truth["participation"] == "participant").to_numpy()
         dropout = self.truth["dropout_time"].to_numpy()
-        seen = np.minimum(time, dropout), np.where(dropout < time, "dropout", exit)
+        seen = np.minimum(time, dropout), np.where(dropout < time, DROPOUT, exit)
         data = _followed(self.data, *(values[takes_part] for values in seen))
         return replace(self, data=data, truth=_followed(self.truth, time, exit))
 
@@ -137,7 +136,7 @@ def sample(
     """
     world = world_of(people) if isinstance(people, Simulation) else None
     ranks = world.laws.setup.ranks if world else ALONE
-    seed = ranks.gather(secrets.randbits(32))[0] if seed is None else whole(seed, "seed", 0)
+    seed = whole(ranks.seed(seed), "seed", 0)
     asker = asker_of(world, seed, "survey") if world else _plain_asker(seed)
     frame = 1 if among is None else among
     parts = tables(world) if world else [_numbered(people)]
@@ -151,10 +150,10 @@ def sample(
         raise ModelError(unknown("column", name, names), key="missing or error")
     is_eligible = asker.numbers(eligible, truth, "eligible") != 0
     chances, refuses = _drawn(asker, refusal, truth, "refusal")
-    status = np.select([~is_eligible, refuses], ["ineligible", "refused"], "participant")
-    data = protocol.observed(truth[status == "participant"], asker)
+    status = np.select([~is_eligible, refuses], [2, 1], 0)
+    data = protocol.observed(truth[status == 0], asker)
     truth = truth.assign(
-        participation=pd.Categorical(status, ["participant", "refused", "ineligible"]),
+        participation=pd.Categorical.from_codes(status, ["participant", "refused", "ineligible"]),
         refusal_chance=chances,
         dropout_time=_dropout_times(asker, dropout, truth),
     )
@@ -208,7 +207,7 @@ def _dropout_times(asker: Asker, written: Written, table: pd.DataFrame) -> Array
 
 
 def _followed(table: pd.DataFrame, time: Array, exit: Array) -> pd.DataFrame:
-    values = (time, (exit == "event").astype(int), pd.Categorical(exit, EXITS))
+    values = (time, (exit == EVENT).astype(int), pd.Categorical.from_codes(exit, EXITS))
     return table.assign(**dict(zip(_FOLLOWED, values, strict=True)))
 
 

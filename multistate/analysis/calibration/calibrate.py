@@ -165,7 +165,11 @@ class _Trial:
     @property
     def notes(self) -> list[str]:
         refusals = f"{self._refused:,} points that were tried made the model invalid."
-        return [refusals] * bool(self._refused) + self._notes
+        noise = (
+            "The fit is to one set of random numbers, and carries their noise. Try another seed to "
+            "see how much, and raise the size to lessen it."
+        )
+        return [refusals] * bool(self._refused) + [noise] * self.is_noisy + self._notes
 
     def answers(self, points: Array) -> list[Any]:
         """Residuals, or what the objective gives. A point that makes the model invalid raises."""

@@ -8,6 +8,8 @@ from scipy import optimize
 
 from multistate._arrays import Array
 
+_LEAPS = 6
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -76,7 +78,18 @@ def least_squares(problem: Problem, start: Array) -> tuple[Array, bool]:
         gtol=None,
         max_nfev=max(problem.most // (2 * len(start) + 2), 1),
     )
-    return origin + found.x, bool(found.success)
+    best, loss = origin + found.x, 2 * found.cost
+    point, residuals = best, found.fun
+    # Along a curved valley a trusted step gains less than the noise, so try whole steps too.
+    for _ in range(_LEAPS if problem.is_noisy and found.success else 0):
+        room = (problem.low - point, problem.high - point)
+        step = optimize.lsq_linear(slopes(point), -residuals, room).x
+        residuals = problem.residuals((point := point + step)[None])[0]
+        if residuals @ residuals < loss:
+            best, loss = point, residuals @ residuals
+        if abs(step).max() < problem.step / 4 or not np.isfinite(residuals).all():
+            break
+    return best, bool(found.success)
 
 
 def everywhere(problem: Problem, start: Array) -> tuple[Array, bool]:

@@ -131,9 +131,9 @@ def read_targets(model: Definition, given: TargetTable) -> Targets:
     """Check a table, a file or a list of mappings."""
     if isinstance(given, str | os.PathLike):
         sheet = read_sheet(Path(given))
-        table, blame = sheet.frame(), sheet.error
+        table, blame = sheet.frame(), partial(sheet.error)
     else:
-        table, blame = pd.DataFrame(given).reset_index(drop=True), _in_table
+        table, blame = pd.DataFrame(given).reset_index(drop=True), partial(_in_table)
     if table.empty:
         raise blame("There are no targets. Give a row for each.", None)
     by: dict[str, list[float] | None] = {}

@@ -1,0 +1,79 @@
+"""What the commands that do long work share: ranks, a seed, and a folder that can be resumed."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from multistate.cli.printing import say
+from multistate.errors import ModelError
+from multistate.runner.ranks import Ranks, ranks_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from multistate.model.model import Model
+    from multistate.runner.folder import Folder
+
+# Options that have no bearing on what is written.
+_INCIDENTAL = ("model", "seed", "workers", "mpi", "out", "overwrite", "resume", "as_json")
+_INPUTS = ("draws", "targets")
+
+
+@dataclass(frozen=True)
+class Job:
+    """A command's work. There is a folder if it was given --out."""
+
+    ranks: Ranks
+    seed: int | None
+    folder: "Folder | None"
+
+    def deliver(
+        self,
+        tables: Mapping[str, "pd.DataFrame"],
+        others: Mapping[str, Callable[[Path], object]] | None = None,
+    ) -> None:
+        """Write tables as CSV, and other files by their writers."""
+        from multistate.files.export import write_csv
+
+        if self.folder is not None:
+            writers = {f"{name}.csv": partial(write_csv, table) for name, table in tables.items()}
+            self.folder.deliver({**writers, **(others or {})})
+
+
+@contextmanager
+def working(context: typer.Context, model: "Model", names: Sequence[str]) -> Iterator[Job]:
+    """Claim the folder, if there is one, and keep finished work in it."""
+    given, ranks = context.params, ranks_of(context.params["mpi"])
+    if given["out"] is None:
+        if given["resume"]:
+            raise ModelError("Say which folder to resume, with --out.", key="--resume")
+        yield Job(ranks, given["seed"], None)
+        return
+    from multistate.model.identity import digest_of
+    from multistate.model.model import definition_of
+    from multistate.runner.folder import claim
+
+    description = {"command": context.info_name, "model": digest_of(definition_of(model))}
+    description |= {key: value for key, value in given.items() if key not in _INCIDENTAL}
+    description |= {key: _content(Path(given[key])) for key in _INPUTS if given.get(key)}
+    flags = {key: given[key] for key in ("seed", "resume", "overwrite")}
+    folder = claim(Path(given["out"]), names, description, ranks, **flags)
+    if folder.is_finished:
+        say(f"This job has finished already. Its results are in {folder.path}.")
+        raise typer.Exit
+    with folder.working():
+        yield Job(ranks, folder.seed, folder)
+
+
+def _content(path: Path) -> str | None:
+    """A hash of what is in a file."""
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
