@@ -36,7 +36,7 @@ class Finding:
             self.title,
             f"{self.value:.3g} {self.unit}",
             f"{self.yardstick:.3g} {self.unit}",
-            f"{self.ratio:.2f}",
+            f"{self.ratio:.3g}",
             target + ("" if self.is_met else " (missed)"),
         )
         return f"| {' | '.join(cells)} |"

@@ -7,7 +7,7 @@ from multistate._version import __version__
 from multistate.errors import ModelError
 
 if TYPE_CHECKING:
-    from multistate import survey
+    from multistate import contact, survey
     from multistate.analysis.calibration.alignment import align
     from multistate.analysis.calibration.calibrate import calibrate
     from multistate.analysis.compare import compare
@@ -34,6 +34,7 @@ __all__ = [
     "calibrate",
     "cea",
     "compare",
+    "contact",
     "coverage",
     "example",
     "load",
@@ -45,7 +46,7 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that the command's help needs no heavy library.
-_PACKAGES = ("survey",)
+_PACKAGES = ("contact", "survey")
 _HOMES = {
     "analysis.calibration.alignment": ("align",),
     "analysis.calibration.calibrate": ("calibrate",),

@@ -1,6 +1,6 @@
 """What a user's mistake raises."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 
 _MOST_LISTED = 12
@@ -45,6 +45,15 @@ class ModelError(ValueError):
             key=self.key,
             excerpt=self.excerpt,
         )
+
+
+# Makes an error about a row of a table, or with None about the whole of it.
+Blame = Callable[[str, int | None], ModelError]
+
+
+def in_row(key: str) -> Blame:
+    """Blame for a table that was passed as `key`."""
+    return lambda message, row: ModelError(message, key=key if row is None else f"{key}, row {row}")
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:

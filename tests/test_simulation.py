@@ -241,3 +241,11 @@ def test_a_damaged_checkpoint_is_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:-2_000])
     with pytest.raises(ms.ModelError, match="damaged"):
         ms.Simulation.load(path)
+
+
+def test_a_checkpoint_stored_in_format_1_still_opens():
+    stored = ms.Simulation.load(Path(__file__).parent / "stored/checkpoint_format_1.nc")
+    people = stored.people
+    assert (stored.time, len(stored.history), (people["state"] == "dead").sum()) == (3, 80, 2)
+    assert people[["age", "life_years"]].sum().tolist() == pytest.approx([2394.954948, 116.182688])
+    assert (stored.run(5).people["sbp"][people["age"] > 60] == 120).all()

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from multistate._version import __version__
-from multistate.cli import calibrate, cea, check, compare, coverage, new, run
+from multistate.cli import calibrate, cea, check, compare, contact, coverage, new, run
 from multistate.cli.printing import printable
 from multistate.errors import ModelError
 from multistate.runner.ranks import Ranks, launched, ranks_of
@@ -23,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (run, check, compare, coverage, cea, calibrate, new):
+for module in (run, check, compare, coverage, cea, calibrate, contact, new):
     app.command()(getattr(module, module.__name__.rpartition(".")[2]))
 
 

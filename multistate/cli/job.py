@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # Options that have no bearing on what is written.
 _INCIDENTAL = ("model", "seed", "workers", "mpi", "out", "overwrite", "resume", "as_json")
-_INPUTS = ("draws", "targets")
+_INPUTS = ("draws", "targets", "population")
 
 
 @dataclass(frozen=True)

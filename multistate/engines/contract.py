@@ -42,6 +42,7 @@ class Plan:
     bins: int | None = None
     scramble: int = 0  # picks one of the equally good sets of representatives
     skipping: bool = True  # benchmarks and tests turn this off, to visit every step
+    setting: str = ""  # whatever else an engine of its own kind depends on
     spills: bool = False  # whether each job writes its records to disk, so that there is no limit
     stock: dict[Hashable, Array] | None = None  # where drawn people may be kept for a later run
 
@@ -88,6 +89,7 @@ class Tally:
     moments: Moments | None = None
     people: dict[str, Array] | None = None
     events: dict[str, Array] | None = None
+    extras: dict[str, Array] | None = None  # whatever else an engine of its own kind gives
     # The estimated numerical error, as a share of the population and of each outcome.
     error: float = 0.0
     rougher: "Tally | None" = None  # the answer before the last refinement, where there is one

@@ -19,7 +19,7 @@ from multistate.model.values import as_inputs
 CASE, STRATEGY, KIND, WHEN, WHICH, _ROW = range(6)
 # The kinds of fault.
 IN_STATE, ON_MOVE, AT_START, IN_DRAW, IN_ARRIVAL, OVER_BOUND, TOO_SHARP, ENDLESS = range(8)
-IN_EVENT, IN_GROUP = range(8, 10)
+IN_EVENT, IN_GROUP, IN_BEHAVIOUR = range(8, 11)
 
 
 class Invalid(Exception):
@@ -112,6 +112,11 @@ def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) 
         *(event.place for event in model.events),
     ]
     when = f"at time {time * process.tick:g} in state {model.states[state]!r}"
+    if kind == IN_BEHAVIOUR:
+        return (model.root / "contact" / "states" / model.states[state]).error(
+            f"These are not valid for someone {when}. Infectiousness must be 0 or more, hospital "
+            "from 0 to 1, and home and emergency two chances that add up to at most 1."
+        )
     if kind == IN_GROUP:
         names = " or ".join(axis.name for axis in model.divisions)
         return ModelError(f"Someone has no value of {names}, {when}. Give everyone one.", key="by")

@@ -6,8 +6,12 @@ every array.
 """
 
 import hashlib
+import inspect
 import math
-from collections.abc import Callable, Sequence
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -28,21 +32,39 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 _PACKAGE = Path(__file__).parent.parent
 # numba notices a change only in a kernel's own file. Naming cached kernels after all the
 # sources that they draw on keeps an upgraded checkout from running stale code.
-STAMP = hashlib.sha256(
-    b"".join(
-        path.read_bytes()
-        for path in sorted([*_PACKAGE.glob("engines/**/*.py"), *_PACKAGE.glob("compiler/*.py")])
-    )
-).hexdigest()[:12]
+_SHARED_SOURCES = [*_PACKAGE.glob("engines/**/*.py"), *_PACKAGE.glob("compiler/*.py")]
+
+
+def _stamp(paths: Iterable[Path]) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:12]
+
+
+STAMP = _stamp(_SHARED_SOURCES)
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
     function.__qualname__ += f"_{STAMP}"
+    if (file := Path(inspect.getfile(function))) not in _SHARED_SOURCES:
+        function.__qualname__ += _stamp(file.parent.glob("*.py"))
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # There is nowhere to write a cache.
         return cast(Function, numba.njit(**_OPTIONS)(function))
+    if hasattr(files := getattr(dispatcher._cache, "_cache_file", None), "_data_name"):
+        files.save = partial(_save, files)  # type: ignore[union-attr]
+    return cast(Function, dispatcher)
+
+
+def _save(files: Any, key: Any, code: Any) -> None:
+    """Cache code under a name that follows from its signature.
+
+    numba takes the first free number, so two processes can give one name to different code.
+    """
+    name = files._data_name(zlib.crc32(repr(key).encode()))
+    with suppress(OSError):  # A full disk costs only the time to compile again.
+        files._save_data(name, code)
+        files._save_index(files._load_index() | {key: name})
 
 
 def helper(function: Function) -> Function:

@@ -1,7 +1,8 @@
 """Writes tables for spreadsheets, in which users' text must stay text."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,28 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a table's columns. Text that a spreadsheet would run gets a leading apostrophe."""
-    table = table.rename(columns=_inert)
+    with replacing(path) as scratch:
+        _defused(table).to_csv(scratch, index=False)
+
+
+def write_tsv(table: pd.DataFrame, path: Path) -> None:
+    """The same with tabs and no quotes, fast enough for millions of rows."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    table = _defused(table, lambda cell: re.sub(r'[\t\r\n"]', " ", _inert(str(cell))))
+    options = csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none")
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        file.write("\t".join(table.columns).encode() + b"\n")
+        csv.write_csv(pa.Table.from_pandas(table, preserve_index=False), file, options)
+
+
+def _defused(table: pd.DataFrame, safe: Callable[[Any], Any] | None = None) -> pd.DataFrame:
+    table = table.rename(columns=(safe := safe or _inert))
     for position, kind in enumerate(table.dtypes):
         if not pd.api.types.is_numeric_dtype(kind):
-            table.isetitem(position, table.iloc[:, position].map(_inert))
-    with replacing(path) as scratch:
-        table.to_csv(scratch, index=False)
+            table.isetitem(position, table.iloc[:, position].map(safe, na_action="ignore"))
+    return table
 
 
 def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:

@@ -6,6 +6,7 @@ from typing import Literal
 
 from multistate.errors import ModelError, unknown
 from multistate.model import calls, nodes
+from multistate.model.contact import read_contact
 from multistate.model.definition import Definition, Expression, Measure, Outcome, Transition
 from multistate.model.events import read_events
 from multistate.model.formulas import declare_formulas
@@ -51,6 +52,7 @@ def build(
         for name, outcome in spec.outcomes.items()
     )
     strategies = _strategies(spec, root / "strategies", scope)
+    contact = read_contact(spec, root, scope, transitions)
     for name in spec.formulas:
         scope.lookup(name)
     _check_run(spec, root / "run")
@@ -85,6 +87,7 @@ def build(
         outcomes=outcomes,
         strategies=strategies,
         measures=_measures(spec, root / "measures"),
+        contact=contact,
         labels=tuple(scope.codes),
         text_attributes=frozenset(
             name for name in population.entrants.attributes if scope.values[name].labels is not None

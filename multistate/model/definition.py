@@ -155,6 +155,34 @@ class Measure:
     among: tuple[int, ...] | None
 
 
+@dataclass(frozen=True)
+class Policy:
+    """Something done against an outbreak. Kinds of place are indices."""
+
+    kind: str
+    numbers: Mapping[str, Expression]
+    ages: tuple[float, float]
+    branches: tuple[int, ...]
+    averts: str | None
+    closes: tuple[int, ...]
+    contacts: Mapping[int, Expression]
+    costs: Mapping[str, Expression]
+
+
+@dataclass(frozen=True)
+class Contact:
+    """How a disease passes in places."""
+
+    infection: Transition
+    behaviour: Mapping[int, tuple[Expression, ...]]  # infectiousness, and chances of each place
+    cases: tuple[int, ...]
+    transmission: Mapping[int, Expression]
+    travel: Expression
+    visits: Expression
+    beds: Expression
+    policies: Mapping[str, Policy]
+
+
 @dataclass(frozen=True, eq=False)
 class Definition:
     """Everything a model says."""
@@ -175,6 +203,7 @@ class Definition:
     outcomes: tuple[Outcome, ...]
     strategies: Mapping[str, Mapping[str, Expression]]
     measures: Mapping[str, Measure]
+    contact: Contact | None
     labels: tuple[str, ...]  # the text that each code stands for
     text_attributes: frozenset[str]
     remarks: tuple[str, ...]

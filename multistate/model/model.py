@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Callable, Mapping
 from copy import deepcopy
+from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,13 +13,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from multistate.errors import ModelError, unknown
+from multistate.files.sheet import Sheet
 from multistate.files.text import read_text
 from multistate.model.build import build
 from multistate.model.definition import Definition
 from multistate.model.rehearsal import rehearse
 from multistate.model.source import Place, Source, excerpt
 from multistate.model.spec import FORMAT, validate
-from multistate.model.values import default_values
+from multistate.model.values import checked_changes, default_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,6 +132,24 @@ def definition_of(model: Model) -> Definition:
             f"Expected a model, not {type(model).__name__}. Make one with multistate.load(path)."
         )
     return model._definition
+
+
+def rewritten(
+    model: Model, mapping: Mapping[str, Any], sheets: Mapping[str, Sheet] | None = None
+) -> Model:
+    """A model from an edit of `to_dict()`. Its errors still point into the original's file."""
+    source, functions = model._definition.root.source, model._definition.functions
+    source = replace(source, folder=Path(), sheets={**source.sheets, **(sheets or {})})
+    return Model(mapping, source, functions)
+
+
+def with_values(model: Model, values: Mapping[str, float]) -> Model:
+    """The model with new values for some parameters."""
+    mapping = model.to_dict()
+    for name, value in checked_changes(model._definition, values).items():
+        old = mapping["parameters"][name]
+        mapping["parameters"][name] = old | {"value": value} if isinstance(old, dict) else value
+    return rewritten(model, mapping) if values else model
 
 
 def self_contained(model: Model) -> dict[str, Any]:

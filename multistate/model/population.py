@@ -1,6 +1,5 @@
 """Reads `[population]` and `[arrivals]`: who is there, and who joins."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -14,14 +13,13 @@ from multistate.model import nodes
 from multistate.model.definition import Arrival, Entrants, Expression, Population, Register
 from multistate.model.nodes import Node, leaf, substitute
 from multistate.model.parse import parse, parse_number
-from multistate.model.reading import PERSONAL, expression, forbid, length_at, state_index
+from multistate.model.reading import PERSONAL, as_length, expression, forbid, state_index
 from multistate.model.scope import RESERVED, Scope, Value, is_name
 from multistate.model.source import Place
 from multistate.model.spec import ArrivalSpec, PopulationSpec
 from multistate.model.tables import open_sheet
 
 _TOO_EARLY = "people are drawn before the run starts"
-_LENGTH = re.compile(r"\s*[\d.]+\s+[a-z]+\s*")
 
 
 class PopulationReader:
@@ -211,9 +209,8 @@ class PopulationReader:
                 raise place.error(f"The file has a {name} column too. Keep one of the two.")
             self._columns[name] = self._sheet.numbers(name)
             return Expression(leaf("column", name), self._place / "file")
-        if isinstance(written, str) and _LENGTH.fullmatch(written):
-            written = float(length_at(written, place, self._scope.time_unit, zero=True))
-        return self._drawn(parse_number(written or 0.0, place, self._scope, name), place)
+        written = as_length(written or 0.0, place, self._scope.time_unit)
+        return self._drawn(parse_number(written, place, self._scope, name), place)
 
     def _read_clocks(self) -> Mapping[str, Expression]:
         place, written = self._place / "clocks", self._spec.clocks

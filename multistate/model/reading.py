@@ -1,5 +1,6 @@
 """Reads the values of a spec in context: which inputs may an expression here depend on?"""
 
+import re
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
@@ -57,3 +58,10 @@ def length_at(
         return length(written, time_unit, zero=zero)
     except ModelError as error:
         raise place.error(error.message) from None
+
+
+def as_length(written: float | str, place: Place, time_unit: str) -> float | str:
+    """A number in place of text such as "3 days". Anything else is left as it is."""
+    if isinstance(written, str) and re.fullmatch(r"\s*[\d.]+\s+[a-z]+\s*", written):
+        return float(length_at(written, place, time_unit, zero=True))
+    return written

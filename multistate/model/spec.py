@@ -129,6 +129,45 @@ class OutcomeSpec(_Section):
 
 class StrategySpec(_Section):
     parameters: dict[str, Scalar] = {}
+    policies: Annotated[list[str], BeforeValidator(_listed)] = []
+
+
+class BehaviourSpec(_Section):
+    infectiousness: Scalar = 0.0
+    home: Scalar = 0.0
+    emergency: Scalar = 0.0
+    hospital: Scalar = 0.0
+
+
+class PolicySpec(_Section):
+    kind: Literal["vaccination", "ring", "isolation", "distancing"]
+    start: Scalar | None = None
+    cases: Scalar | None = None
+    delay: Scalar | None = None
+    duration: Scalar | None = None
+    coverage: Scalar | None = None
+    capacity: Scalar | None = None
+    cost: dict[str, Scalar] = {}
+    success: Scalar | None = None
+    lag: Scalar | None = None
+    averts: str | None = None
+    window: Scalar | None = None
+    ages: tuple[Number, Number] | None = None
+    branches: list[Whole] = []
+    residual: Scalar | None = None
+    close: Annotated[list[str], BeforeValidator(_listed)] = []
+    contacts: dict[str, Scalar] = {}
+
+
+class ContactSpec(_Section):
+    infection: str
+    transmission: dict[str, Scalar]
+    states: dict[str, BehaviourSpec]
+    cases: Names | None = None
+    travel: Scalar = 0.0
+    visits: Scalar = 0.0
+    beds: Scalar = "size"
+    policies: dict[str, PolicySpec] = {}
 
 
 class MeasureSpec(_Section):
@@ -163,6 +202,7 @@ class ModelSpec(_Section):
     outcomes: dict[str, OutcomeSpec] = {}
     strategies: dict[str, StrategySpec] = {}
     measures: dict[str, MeasureSpec] = {}
+    contact: ContactSpec | None = None
     run: RunSpec = Field(default_factory=RunSpec)
 
 
@@ -221,6 +261,7 @@ def _keys_beside(place: Place) -> list[str]:
     section: Any = ModelSpec
     for key in place.keys[:-1]:
         section = _keys(section)[str(key)] if not get_args(section) else get_args(section)[1]
+        section = get_args(section)[0] if type(None) in get_args(section) else section
         section = getattr(section, "__origin__", section) if _is_annotated(section) else section
     return list(_keys(section))
 

@@ -1,20 +1,19 @@
 """Lookup tables: bands of numbers and labels of text, with a value in every cell."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from multistate.errors import ModelError
+from multistate.errors import Blame, ModelError
 from multistate.files.sheet import Sheet, read_sheet
 from multistate.model.nodes import Numbers
 from multistate.model.source import Place
 from multistate.model.spec import TableSpec
 
 Row = Sequence[float | str]
-Blame = Callable[[str, int | None], ModelError]
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,17 @@ from multistate.model.definition import Expression
 from multistate.model.evaluate import evaluate
 from multistate.model.values import as_inputs
 
+WITHOUT_POLICIES = (
+    "Policies need people and places, so the strategies' policies have NO effect on this engine. "
+    "Use multistate contact."
+)
+
 
 def caveats(plan: Plan) -> list[str]:
     """Everything that a reader of the results should know about the settings."""
-    return [*_off_cycle(plan), *_unscaled(plan)]
+    written = plan.model.spec.strategies
+    has_policies = any(written[name].policies for name in plan.strategies if written)
+    return [*_off_cycle(plan), *_unscaled(plan), *[WITHOUT_POLICIES] * has_policies]
 
 
 def _off_cycle(plan: Plan) -> list[str]:

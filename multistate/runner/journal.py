@@ -109,6 +109,7 @@ def _tally(arrays: dict[str, Any], prefix: str) -> Tally:
         moments=Moments(**part("moments")) if part("moments") else None,
         people=part("people") or None,
         events=part("events") or None,
+        extras=part("extras") or None,
         error=float(part("error")[""]),
         rougher=_tally(arrays, f"{prefix}rougher.") if part("rougher") else None,
     )

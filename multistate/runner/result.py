@@ -81,8 +81,8 @@ class Result:
 
     def rates(self) -> pd.DataFrame:
         """Events, person-years at risk and yearly rates, by strategy, group and transition."""
-        level = ENGINES[self._provenance["settings"]["engine"]].level
-        return grouped.rates(self._data, self.grouped, is_random=level != "expectation")
+        groups, level = self.grouped, ENGINES[self._provenance["settings"]["engine"]].level
+        return grouped.rates(self._data, groups, is_random=level != "expectation")
 
     @property
     def draws(self) -> pd.DataFrame:

@@ -68,7 +68,14 @@ def _digest(setup: Setup) -> bytes:
     shape = ([x.name for x in model.outcomes], [(x.name, x.levels) for x in model.divisions])
     plain = (__version__, STAMP, digest_of(model), shape, setup.engine.name, sorted(plan.record))
     timing = (plan.until, plan.times, plan.grid, plan.groups, plan.bins, plan.scramble)
-    people = (plan.size, plan.strategies, plan.seed, plan.population_seed, plan.spills)
+    people = (
+        plan.size,
+        plan.strategies,
+        plan.seed,
+        plan.population_seed,
+        plan.spills,
+        plan.setting,
+    )
     digest = hashlib.sha256(repr((plain, timing, people)).encode())
     for array in (plan.values, plan.samples, plan.replicates):
         digest.update(array.tobytes())

@@ -24,6 +24,7 @@ class Totals:
         self.moments: Moments | None = None
         self.people: list[dict[str, Array]] = []
         self.events: list[dict[str, Array]] = []
+        self.extras: list[dict[str, Array]] = []
         self.notes: list[str] = []
         self.error = 0.0
         self.rougher: Tally | None = None
@@ -45,6 +46,7 @@ class Totals:
             self._merge(cases, tally.moments)
         self.people += [tally.people] if tally.people else []
         self.events += [tally.events] if tally.events else []
+        self.extras += [tally.extras] if tally.extras else []
         self.error, self.rougher = max(self.error, tally.error), tally.rougher
 
     def _merge(self, cases: slice, new: Moments) -> None:

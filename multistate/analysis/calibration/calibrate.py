@@ -16,7 +16,7 @@ from multistate.analysis.sampling import run_samples
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
 from multistate.model.divisions import By
-from multistate.model.model import Model, definition_of
+from multistate.model.model import Model, definition_of, with_values
 from multistate.model.values import checked_changes
 from multistate.runner.result import Result
 from multistate.runner.run import assemble
@@ -129,7 +129,7 @@ def calibrate(
     fitted = dict(zip(names, values(best).tolist(), strict=True))
     fit = trial.fit(values(best), confirm, notes)
     return Calibration(
-        model=_with_values(model, {**fixed, **fitted}),
+        model=with_values(model, {**fixed, **fitted}),
         parameters=fitted,
         fit=fit,
         loss=float(loss),
@@ -283,11 +283,3 @@ def _bounds(
         rows.append((low, high, value))
     low, high, first = np.array(rows, float).T
     return list(given), low, high, first
-
-
-def _with_values(model: Model, values: Mapping[str, float]) -> Model:
-    mapping = model.to_dict()
-    for name, value in values.items():
-        old = mapping["parameters"][name]
-        mapping["parameters"][name] = old | {"value": value} if isinstance(old, dict) else value
-    return Model.from_dict(mapping, functions=definition_of(model).functions)

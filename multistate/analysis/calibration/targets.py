@@ -13,7 +13,7 @@ import pandas as pd
 
 from multistate._arrays import Array
 from multistate.engines.contract import Plan
-from multistate.errors import ModelError, unknown
+from multistate.errors import Blame, ModelError, in_row, unknown
 from multistate.files.sheet import read_sheet
 from multistate.model import units
 from multistate.model.definition import Definition
@@ -129,11 +129,12 @@ def parts_of(plan: Plan, totals: Totals) -> list[Array]:
 
 def read_targets(model: Definition, given: TargetTable) -> Targets:
     """Check a table, a file or a list of mappings."""
+    blame: Blame
     if isinstance(given, str | os.PathLike):
         sheet = read_sheet(Path(given))
-        table, blame = sheet.frame(), partial(sheet.error)
+        table, blame = sheet.frame(), sheet.error
     else:
-        table, blame = pd.DataFrame(given).reset_index(drop=True), partial(_in_table)
+        table, blame = pd.DataFrame(given).reset_index(drop=True), in_row("targets")
     if table.empty:
         raise blame("There are no targets. Give a row for each.", None)
     by: dict[str, list[float] | None] = {}
@@ -154,10 +155,6 @@ def read_targets(model: Definition, given: TargetTable) -> Targets:
         except ModelError as error:
             raise blame(error.message, index) from None
     return Targets(table, tuple(rows), by)
-
-
-def _in_table(message: str, row: int | None) -> ModelError:
-    return ModelError(message, key="targets" if row is None else f"targets, row {row}")
 
 
 def _target(model: Definition, row: dict[str, Any], by: dict[str, list[float] | None]) -> Target:

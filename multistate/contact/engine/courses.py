@@ -1,0 +1,251 @@
+"""Takes infected people through the disease, with the same code and draws as `des`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.process import STATE, Process
+from multistate.contact.engine.layout import NOWHERE, Scene, Town
+from multistate.contact.engine.policies import note_case
+from multistate.engines.faults import IN_BEHAVIOUR, fail
+from multistate.engines.jit import Frame, Record, call, copy, helper, inline
+from multistate.engines.lives import Books, begin, count_instant, draw, finish, leave
+from multistate.engines.pack import PACK, Pack, append, frame_for, identify, sort_by_state
+from multistate.engines.randomness import bits_at, name_key, uniform
+from multistate.engines.rules import Rulebook, Rules, RuleWriter
+from multistate.engines.thinning import SOUND, find_moves
+from multistate.model import nodes
+
+_ADMISSION = np.uint64(name_key("admission"))
+
+
+class Disease(NamedTuple):
+    """What the rules do not say. Arrays are by state, or by (state, flow)."""
+
+    behaviour: Array  # the function for infectiousness and whereabouts, or 0
+    is_case: Array
+    ways: Array
+    susceptible: int
+    infection: int  # its exit
+    age: int  # in `shared`: the register's columns
+    sex: int
+    male: float  # the codes of the sexes
+    female: float
+    counts_all: bool  # whether those who escape have outcomes too
+
+
+def compile_disease(process: Process) -> tuple[Rulebook, Disease]:
+    """The rules of a model whose people come from a register, and what the kernel needs besides."""
+    model, writer = process.model, RuleWriter(process, stepping=False)
+    contact = model.contact
+    assert contact is not None
+    routines, states = {}, range(len(model.states))
+    for state, written in contact.behaviour.items():
+        strength, *chances = values = [process.lower(item.node, state) for item in written]
+        checks = [strength >= 0, strength < math.inf, *(x >= 0 for x in chances), chances[2] <= 1]
+        checks.append(chances[0] + chances[1] <= 1 + 1e-9)
+        routines[state] = writer.program.vector(values, nodes.total(checks) - len(checks))
+    book, ways = writer.finish(), np.full((len(states), len(model.flows)), NOWHERE)
+    for index, way in enumerate(way for exits in process.exits for way in exits):
+        ways[way.source, way.flow] = index
+    (susceptible,) = contact.infection.sources
+    has_amounts = any(amount is not nodes.ZERO for amount in process.amounts[susceptible])
+    return book, Disease(
+        behaviour=np.array([book.machine.address(routines.get(state)) for state in states]),
+        is_case=np.isin(states, contact.cases),
+        ways=ways,
+        susceptible=susceptible,
+        infection=int(ways[susceptible, model.flows.index(contact.infection.name)]),
+        age=book.drawn[nodes.leaf("column", "age")],
+        sex=book.drawn[nodes.leaf("column", "sex")],
+        male=float(model.labels.index("male")),
+        female=float(model.labels.index("female")),
+        counts_all=has_amounts or bool(book.rules.initial),
+    )
+
+
+@inline
+def _draw(
+    rules: Rules,
+    disease: Disease,
+    town: Town,
+    scene: Scene,
+    frame: Frame,
+    books: Books,
+    person: int,
+) -> None:
+    frame.shared[disease.age] = town.age[person] + 0.5
+    frame.shared[disease.sex] = disease.male if town.sex[person] == 1 else disease.female
+    draw(rules, frame, bits_at(scene.key, person), 0, 0.0, disease.susceptible)
+    begin(rules, frame, books)
+
+
+@helper
+def admit(
+    rules: Rules,
+    disease: Disease,
+    town: Town,
+    scene: Scene,
+    frame: Frame,
+    books: Books,
+    first: int,
+    time: float,
+) -> None:
+    """Make cases of those infected from row `first` on. Their infection is their next move."""
+    tallies = scene.tallies[0]
+    for row in range(first, tallies.infections):
+        place, person = tallies.cases, scene.infections[row].infected
+        case, scene.infections[row].case, scene.dues[place] = scene.cases[place], place, time
+        case.person, case.infection, case.way = person, row, disease.infection
+        case.home, case.day = town.home[person], town.day[person]
+        case.place, case.bed, case.share = case.home, NOWHERE, 1.0
+        case.is_isolated = case.is_known = False
+        own = Frame(scene.rows[place], frame.shared, frame.out, frame.report)
+        _draw(rules, disease, town, scene, own, books, person)
+        tallies.cases += 1
+
+
+@helper
+def progress(
+    rules: Rules,
+    disease: Disease,
+    town: Town,
+    scene: Scene,
+    pack: Pack,
+    frame: Frame,
+    books: Books,
+    totals: Array,
+    now: float,
+) -> None:
+    """Make every move that is due by `now`, and let go of those whose course is over."""
+    tallies, count = scene.tallies[0], 0
+    for place in range(tallies.cases):
+        count = append(scene.listed, count, place, scene.dues[place] <= now)
+    for first in range(0, count, PACK):
+        places = scene.listed[first : min(first + PACK, count)]
+        for who in range(len(places)):
+            member, person = pack.members[who], scene.cases[places[who]].person
+            copy(scene.rows[places[who]], pack.rows[who])
+            number = float(town.ids[person]) if len(books.events) else 0.0
+            identify(rules, pack, who, bits_at(scene.key, person), number)
+            member.best, member.way = scene.dues[places[who]], scene.cases[places[who]].way
+            member.fault, member.instants, pack.active[who] = SOUND, 0, who
+        moving = len(places)
+        while moving:
+            moving = _move(rules, disease, town, scene, pack, frame, books, places, moving, now)
+        for who in range(len(places)):
+            member, case = pack.members[who], scene.cases[places[who]]
+            copy(pack.rows[who], scene.rows[places[who]])
+            scene.dues[places[who]], case.way = (
+                member.best if member.way >= 0 else math.inf,
+                member.way,
+            )
+            if member.way < 0 and not (case.infectiousness or case.seeks_care or case.needs_bed):
+                close(rules, frame_for(pack, frame, who), books, totals)
+                scene.infections[case.infection].case = NOWHERE
+    for index in range(count - 1, -1, -1):
+        place = scene.listed[index]
+        if scene.infections[scene.cases[place].infection].case == NOWHERE:
+            tallies.cases = last = tallies.cases - 1
+            if place < last:
+                scene.cases[place], scene.dues[place] = scene.cases[last], scene.dues[last]
+                copy(scene.rows[last], scene.rows[place])
+                scene.infections[scene.cases[place].infection].case = place
+
+
+@inline
+def _move(
+    rules: Rules,
+    disease: Disease,
+    town: Town,
+    scene: Scene,
+    pack: Pack,
+    frame: Frame,
+    books: Books,
+    places: Array,
+    count: int,
+    now: float,
+) -> int:
+    """Make one move for each of the active, and find the next. Gives how many are due again."""
+    people, end = pack.active[:count], books.calendar.end
+    for who in people:
+        own, member = frame_for(pack, frame, who), pack.members[who]
+        count_instant(rules, own, member, member.best == own.row[rules.anchor], member.way)
+        state, member.start = rules.states[int(own.row[STATE])], member.best
+        entered = leave(rules, own, books, state, member.number, member.way, member.best)
+        _behave(disease, town, scene, own, member, scene.cases[places[who]], entered)
+        member.way = NOWHERE
+    sort_by_state(pack, people)
+    count = 0
+    for number in range(len(rules.states)):
+        state, group = rules.states[number], pack.order[pack.ends[number] : pack.ends[number + 1]]
+        if state.first < state.last and len(group):
+            find_moves(rules, pack, frame, books.purse.work, state, group, end, end)
+            for who in group:
+                member = pack.members[who]
+                if member.fault != SOUND:
+                    fail(
+                        frame_for(pack, frame, who),
+                        member.fault,
+                        member.best,
+                        rules.exits[member.way].flow,
+                    )
+                count = append(pack.active, count, who, (member.way >= 0) & (member.best <= now))
+    return count
+
+
+@inline
+def _behave(
+    disease: Disease,
+    town: Town,
+    scene: Scene,
+    frame: Frame,
+    member: Record,
+    case: Record,
+    state: int,
+) -> None:
+    """Take on the ways of a new state."""
+    case.infectiousness = case.stays = case.seeks_care = 0
+    case.needs_bed = False
+    if disease.behaviour[state]:
+        if call(disease.behaviour[state], frame, member.start, 0.0) != 0:
+            fail(frame, IN_BEHAVIOUR, member.start, -1)
+        is_muted = scene.seeds_only and case.infection >= scene.seeds
+        case.infectiousness = 0 if is_muted else frame.out[0]
+        case.stays, case.seeks_care = frame.out[1], frame.out[2]
+        case.needs_bed = uniform(bits_at(member.key + _ADMISSION, 0)) < frame.out[3]
+    if case.bed != NOWHERE and not case.needs_bed:
+        scene.beds[town.places[case.bed].unit] += 1
+        case.bed, case.place = NOWHERE, case.home
+    if disease.is_case[state] and not case.is_known:
+        case.is_known = True
+        note_case(town, scene, case, member.start / scene.day)
+
+
+@inline
+def close(rules: Rules, frame: Frame, books: Books, totals: Array) -> None:
+    """Add someone's outcomes, up to the end of the run."""
+    finish(rules, frame, books, 0.0)
+    for outcome in range(rules.outcomes):
+        totals[outcome] += frame.row[rules.totals + outcome]
+
+
+@helper
+def close_all(
+    rules: Rules,
+    disease: Disease,
+    town: Town,
+    scene: Scene,
+    frame: Frame,
+    books: Books,
+    totals: Array,
+) -> None:
+    """Add the outcomes of the remaining cases, and of those who escaped if they have any."""
+    for place in range(scene.tallies[0].cases):
+        close(rules, Frame(scene.rows[place], frame.shared, frame.out, frame.report), books, totals)
+    for person in range(len(scene.fates) if disease.counts_all else 0):
+        if scene.fates[person] >= 0:
+            _draw(rules, disease, town, scene, frame, books, person)
+            close(rules, frame, books, totals)

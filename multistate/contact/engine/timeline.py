@@ -1,0 +1,41 @@
+"""An outbreak's days: people move at 8 and 16, and infection passes at 9 and 17."""
+
+from multistate.contact.engine.courses import Disease, admit, close_all, progress
+from multistate.contact.engine.layout import HOURS, Scene, Town
+from multistate.contact.engine.policies import act
+from multistate.contact.engine.spread import seed, spread
+from multistate.contact.engine.whereabouts import move_cases
+from multistate.engines.contract import PROGRESS, STOP, Stopped
+from multistate.engines.desk import Desk, books_of, frame_of, open_strategy
+from multistate.engines.jit import kernel
+from multistate.engines.pack import Pack
+from multistate.engines.rules import Rules
+
+
+@kernel
+def unfold(
+    rules: Rules, disease: Disease, town: Town, scene: Scene, desk: Desk, pack: Pack, strategy: int
+) -> None:
+    """Run one replicate of one strategy."""
+    open_strategy(rules, desk, 0, strategy)
+    frame, books = frame_of(desk, 0, strategy), books_of(desk, 0, strategy)
+    totals, passes = desk.totals[0, strategy], len(scene.occupied)
+    desk.starts[0, strategy, disease.susceptible] = len(scene.fates)
+    seed(scene)
+    admit(rules, disease, town, scene, frame, books, 0, 0.0)
+    for turn in range(passes):
+        if desk.signal[STOP]:
+            raise Stopped
+        desk.signal[PROGRESS] = turn / passes
+        day, hour = turn // 2, HOURS[turn & 1]
+        setting_out, now = (day + (hour - 1) / 24) * scene.day, (day + hour / 24) * scene.day
+        progress(rules, disease, town, scene, pack, frame, books, totals, setting_out)
+        if not turn & 1:
+            act(town, scene, disease.ways, day)
+        move_cases(town, scene, turn)
+        progress(rules, disease, town, scene, pack, frame, books, totals, now)
+        first = scene.tallies[0].infections
+        spread(town, scene, turn)
+        admit(rules, disease, town, scene, frame, books, first, now)
+    progress(rules, disease, town, scene, pack, frame, books, totals, books.calendar.end)
+    close_all(rules, disease, town, scene, frame, books, totals)
