@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from multistate.analysis.economics.cea import cea
     from multistate.analysis.economics.psa import psa
     from multistate.analysis.economics.sensitivity import sensitivity
+    from multistate.analysis.observed import observed_rates
     from multistate.analysis.prevalence import PrevalenceEquation
+    from multistate.files.reading import read_table
     from multistate.model.model import Model, example, load
     from multistate.population.simulation import Simulation
     from multistate.runner.result import Result, load_result
@@ -39,7 +41,9 @@ __all__ = [
     "example",
     "load",
     "load_result",
+    "observed_rates",
     "psa",
+    "read_table",
     "run",
     "sensitivity",
     "survey",
@@ -58,6 +62,8 @@ _HOMES = {
     "analysis.economics.psa": ("psa",),
     "analysis.economics.sensitivity": ("sensitivity",),
     "analysis.prevalence": ("PrevalenceEquation",),
+    "analysis.observed": ("observed_rates",),
+    "files.reading": ("read_table",),
     "model.model": ("Model", "example", "load"),
     "runner.result": ("Result", "load_result"),
     "runner.run": ("run",),

@@ -95,8 +95,8 @@ def test_a_file_of_people_gives_each_once_with_their_columns(tmp_path, engine):
     [
         ("risk\n1\n2\nabc\n", 4, "should hold numbers"),
         ("risk,x\n1,1\n,2\n", 3, "has no value"),
-        ("risk;x\n0,5;1\n", 2, "decimal point"),
-        ("risk,state\n1,a\n1,A\n", 3, "Did you mean 'a'?"),
+        ("risk;x\n1,500;1\n", 2, "decimals or thousands"),
+        ("risk,state\n1,a\n1,ab\n", 3, "Did you mean"),
         ("risk,x\n1,2,3\n", 2, "3 cells"),
         ("risk,risk\n1,2\n", 1, "Two columns"),
         ("risk\n", None, "no data"),

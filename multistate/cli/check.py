@@ -11,14 +11,12 @@ def check(model: opt.Source, as_json: opt.Json = False) -> None:
     from multistate.model.rehearsal import foresee
 
     definition = definition_of(opt.open_model(model))
-    register = definition.population.register
     found = {
         "states": list(definition.states),
         "transitions": list(definition.flows),
         "events": [event.name for event in definition.events],
         "parameters": list(definition.parameters),
         "attributes": list(definition.attributes),
-        "population": [f"{len(register.weights):,} rows of {register.file}"] if register else [],
         "tables": [
             f"{name}({', '.join(table.keys)}) with {table.cells.values.size:,} cells"
             for name, table in definition.tables.items()
@@ -36,6 +34,7 @@ def check(model: opt.Source, as_json: opt.Json = False) -> None:
             {
                 "model": definition.spec.name,
                 **found,
+                "files": definition.scope.sources,
                 "warnings": warnings,
                 "notes": definition.remarks,
             }
@@ -45,6 +44,9 @@ def check(model: opt.Source, as_json: opt.Json = False) -> None:
     for title, items in found.items():
         if items:
             say(f"  {title:<15} {', '.join(items)}")
+    for source, account in definition.scope.sources.items():
+        say(f"\n{source}")
+        say("\n".join(f"  {line}" for line in account))
     for warning in warnings:
         say(f"\nWarning: a run will stop if anyone gets this far.\n{warning}")
     show_notes(definition.remarks)

@@ -12,11 +12,11 @@ import xarray as xr
 
 from multistate.contact.engine.layout import Town, town_of
 from multistate.contact.places import EMERGENCY, HOSPITAL, Columns, Sites, arrange, coordinates
-from multistate.contact.register import NONE, read_register
+from multistate.contact.register import NONE, read_register, wanted
 from multistate.contact.sweden import YEAR, synthetic_register
 from multistate.errors import ModelError, in_row
 from multistate.files.atomic import replacing
-from multistate.files.sheet import read_sheet
+from multistate.files.reading import read_sheet
 from multistate.model.contact import PLACES
 from multistate.runner import storage
 from multistate.runner.settings import whole
@@ -64,7 +64,10 @@ class Population:
             checked = read_register(register, in_row("register"), partial=partial)
         else:
             sheet = read_sheet(Path(register))
-            checked = read_register(sheet.frame(), sheet.error, partial=partial)
+            checked = read_register(
+                sheet.frame(wanted(sheet.columns)), sheet.error, partial=partial
+            )
+            del sheet
         del register
         latest = max(YEAR, int(checked.columns["BirthY"].max()))
         year = latest if year is None else whole(year, "year", 0)

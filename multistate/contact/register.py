@@ -1,6 +1,6 @@
 """Reads and checks a register in the columns of MicroSim's base file (Brouwers et al.)."""
 
-import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from multistate._arrays import Array
 from multistate.errors import Blame, listing
+from multistate.files.cells import squeezed
 
 COLUMNS = (
     *("IndID", "BirthY", "Sex", "FamType", "DwSquare", "WPSquare", "SchoolSquare", "FamID"),
@@ -17,7 +18,8 @@ COLUMNS = (
 SCHOOL_TYPES = ("D", "L", "M", "H", "HSK")
 NONE = -1
 _NEEDED = ("IndID", "BirthY", "Sex", "FamID", "DwSquare")
-_UNUSED = ("FamType", "CompanyID")
+_NAMES = {name.lower(): name for name in COLUMNS if name not in ("FamType", "CompanyID")}
+_NAMES["workplid"] = "WorkplaceID"
 
 
 @dataclass(frozen=True)
@@ -35,14 +37,19 @@ class Register:
             raise self.blame(message.format(f"{name} {self.columns[name][row]}") + more, row)
 
 
+def wanted(headers: Iterable[str]) -> list[str]:
+    """The headers of the columns that are read; or all, so that an error can list them."""
+    found = [header for header in headers if squeezed(header) in _NAMES]
+    return found if len(found) >= len(_NEEDED) else list(headers)
+
+
 def read_register(table: pd.DataFrame, blame: Blame, *, partial: bool) -> Register:
     """The register in a table. If it is `partial`, parents need not be in it."""
-    known = {name.lower(): name for name in COLUMNS} | {"workplid": "WorkplaceID"}
     given: dict[str, pd.Series] = {}
     for header, column in table.items():
-        if (name := known.get(re.sub(r"[\W_]", "", str(header)).lower())) in given:
+        if (name := _NAMES.get(squeezed(str(header)))) in given:
             raise blame(f"Two columns stand for {name}. Remove one.", None)
-        given |= {name: column} if name and name not in _UNUSED else {}
+        given |= {name: column} if name else {}
     if lacking := [name for name in _NEEDED if name not in given]:
         raise blame(
             f"The register needs {listing(lacking)}. It has {listing(table.columns)}.", None
@@ -60,7 +67,8 @@ def read_register(table: pd.DataFrame, blame: Blame, *, partial: bool) -> Regist
         (columns["Sex"] != 1) & (columns["Sex"] != 2), "{}: use 1 for male and 2 for female.", "Sex"
     )
     for name in ("DwSquare", "WPSquare", "SchoolSquare"):
-        is_odd = (columns[name] != NONE) & ((columns[name] < 10**13) | (columns[name] >= 10**14))
+        east, north = np.divmod(columns[name].astype(np.int64), 10**7)
+        is_odd = (columns[name] != NONE) & ((np.minimum(east, north) < 10**6) | (east >= 10**7))
         register.refuse(is_odd, "{} should have 14 digits: seven east, then seven north.", name)
     _check_links(register, partial)
     return register

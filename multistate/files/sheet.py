@@ -1,39 +1,51 @@
-"""Reads delimited text into named columns that remember their lines."""
+"""A table's columns as they were found. A column is interpreted only when it is used."""
 
-import csv
-import hashlib
-import io
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import compute
 
 from multistate._arrays import Array
 from multistate.errors import ModelError, listing, unknown
-from multistate.files.text import read_text
+from multistate.files.cells import (
+    MISSING,
+    NUMBER,
+    PLAIN_DIGITS,
+    TRUTH,
+    folded,
+    squeezed,
+    without_unit,
+)
+from multistate.files.dates import looks_like_date, read_dates
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_BYTES = 1_000_000_000
-_DELIMITERS = ",;\t|"
-_MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", ".", "..", "-"})
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_TRUTH = {"true": 1.0, "false": 0.0}
+_LONGEST_NUMBER = "^[0-9]{17,}$"  # A float would change an id of more digits.
+_SAMPLE = 2_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sheet:
-    """The cells of a file as trimmed text. A column is interpreted only when it is used."""
+    """Columns hold trimmed text, or numbers where the file itself says that they are numbers."""
 
     file: str
     digest: str
-    cells: Mapping[str, Array]
+    columns: Mapping[str, pa.Array]
     lines: Array
-    texts: frozenset[str] = frozenset()
+    headings: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    titles: tuple[str, ...] = ()
+    account: tuple[str, ...] = ()  # how the file was understood
+    doubts: list[str] = field(default_factory=list)  # what a reader of results should know of that
+    is_typed: bool = False  # whether text is known to be text
+    decimal: str | None = None
+    marks_seen: frozenset[str] = frozenset()  # decimal marks in rows that were left out
+    has_semicolons: bool = False  # which hint at decimal commas
+    date_order: str | None = None
 
     def error(self, message: str, row: int | None = None) -> ModelError:
         """An error at `row` of the file, or about the whole file."""
@@ -41,127 +53,235 @@ class Sheet:
             message, file=self.file, line=None if row is None else int(self.lines[row])
         )
 
-    def text(self, name: str) -> Array:
-        """A column's cells, none of which may be missing."""
-        cells = self._raw(name)
-        if missing := _MISSING.intersection(cells):
-            row = next(row for row, cell in enumerate(cells) if cell in missing)
-            raise self.error(
-                f"Column {name!r} has no value here ({cells[row]!r}). "
-                "Fill it in, or remove the row.",
-                row,
-            )
-        return cells
+    def find(self, name: str) -> str | None:
+        """The column that goes by `name`, or by it in another case or spacing, or under it."""
+        if name in self.columns:
+            return name
+        wanted = squeezed(name)
+        for found in (
+            [key for key in self.columns if squeezed(key) == wanted],
+            [key for key in self.columns if squeezed(without_unit(key)[0]) == wanted],
+            [key for key, parts in self.headings.items() if wanted in map(squeezed, parts)],
+        ):
+            if len(found) > 1:
+                raise self.error(
+                    f"{name!r} could be any of {listing(found)}. Write its whole name."
+                )
+            if found:
+                return found[0]
+        return None
 
-    def numbers(self, name: str) -> Array:
-        """A column as finite numbers."""
-        cells = self.text(name)
-        known = {cell: _number(cell) for cell in set(cells)}
-        values = np.array([known[cell] for cell in cells])
-        if not np.isfinite(values).all():
-            row = int(np.argmin(np.isfinite(values)))
+    def named(self, name: str) -> str:
+        """As `find`, for a column that must be there."""
+        if (found := self.find(name)) is None:
+            raise self.error(unknown("column", name, self.columns))
+        return found
+
+    def cell(self, name: str, row: int) -> str:
+        """One cell, as it was written."""
+        value = self.columns[self.named(name)][row].as_py()
+        return "" if value is None else f"{value:.15g}" if isinstance(value, float) else value
+
+    def gaps(self, name: str) -> Array:
+        """Whether each row has no value."""
+        column = self.columns[self.named(name)]
+        if not _is_text(column):
+            return np.isnan(_array(column))
+        marks = pa.array([""] if self.is_typed else MISSING)
+        return _array(compute.is_in(compute.ascii_lower(column), marks))
+
+    def require(self, name: str) -> None:
+        """Refuse a column in which values are missing."""
+        if len(rows := np.flatnonzero(self.gaps(name))):
+            others = f" Nor has it on {_lines(self.lines[rows[1:]])}." * (len(rows) > 1)
             raise self.error(
-                f"Column {name!r} should hold numbers, but has {cells[row]!r}. "
-                "Write plain numbers with a decimal point, such as 1234.5.",
+                f"Column {name!r} has no value here ({self.cell(name, rows[0])!r}).{others} "
+                "Fill it in, or remove the row.",
+                rows[0],
+            )
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether most values are numbers. A few words among them do not make a column text."""
+        if not _is_text(column := self.columns[self.named(name)]) or self.is_typed:
+            return not _is_text(column)
+        column = _digits(column)
+        fits = _matches(column, "|".join(NUMBER.values()))
+        return (
+            2 * fits.sum() >= (~self.gaps(name)).sum()
+            and not _matches(column, _LONGEST_NUMBER).any()
+        )
+
+    def numbers(self, name: str, *, allow_gaps: bool = False) -> Array:
+        """A column as finite numbers, with NaN where a gap is allowed."""
+        if not allow_gaps:
+            self.require(name)
+        column, gaps = self.columns[self.named(name)], self.gaps(name)
+        if _is_text(column):
+            column = _digits(column)
+            mark = self._mark(name, column)
+            column = compute.if_else(_matches(column, NUMBER[mark]), column, None)
+            bare = compute.replace_substring_regex(column, f"[ '{'.,'.replace(mark, '')}]|^[+]", "")
+            column = compute.replace_substring(bare, ",", ".").cast(pa.float64())
+        values = _array(column)
+        for row in np.flatnonzero(~(np.isfinite(values) | gaps))[:1]:
+            raise self.error(
+                f"Column {name!r} should hold numbers, but has {self.cell(name, row)!r}. Write a "
+                "plain number, with the same decimal mark as the rest.",
                 row,
             )
         return values
 
-    def column(self, name: str) -> Array:
-        """A column as numbers if most cells are numbers, else as text.
+    def labels(self, name: str) -> tuple[Array, list[str]]:
+        """A column as positions in a list of labels, with -1 for a gap.
 
-        A few stray words among numbers are an error, not a reason to read the column as text.
+        Spellings that differ only in case or spacing are one label, spelt the commonest way.
         """
-        cells = self.text(name)
-        numeric = {cell for cell in set(cells) if np.isfinite(_number(cell.replace(",", ".")))}
-        mostly = 2 * sum(cell in numeric for cell in cells) >= len(cells)
-        return self.numbers(name) if mostly and name not in self.texts else cells
+        column = self.columns[self.named(name)]
+        column = column if _is_text(column) else column.cast(pa.string()).fill_null("")
+        coded = compute.if_else(self.gaps(name), None, column).dictionary_encode()
+        codes, written = _array(coded.indices.fill_null(-1)), coded.dictionary.to_pylist()
+        counts = np.bincount(codes[codes >= 0], minlength=len(written))
+        keys, spelt = written if self.is_typed else list(map(folded, written)), dict[str, str]()
+        for index in np.argsort(-counts, kind="stable").tolist():
+            kept = spelt.setdefault(keys[index], label := " ".join(written[index].split()))
+            if kept != label and len(self.doubts) < 10:
+                self.doubts.append(f"In {name!r} of {self.file}, {label!r} is read as {kept!r}.")
+        places = {key: place for place, key in enumerate(spelt)}
+        return np.array([*(places[key] for key in keys), -1])[codes], list(spelt.values())
 
-    def frame(self) -> "pd.DataFrame":
-        """Every column, as numbers if all its cells are, with missing values as such."""
+    def dates(self, name: str, *, allow_gaps: bool = False) -> Array:
+        """A column as dates."""
+        if not allow_gaps:
+            self.require(name)
+        codes, written = self.labels(name)
+
+        def blame(message: str, index: int) -> ModelError:
+            return self.error(
+                f"In column {name!r}, {message[0].lower()}{message[1:]}",
+                int((codes == index).argmax()),
+            )
+
+        return np.array([*read_dates(written, self.date_order, blame), None], "datetime64[D]")[
+            codes
+        ]
+
+    def frame(self, names: Iterable[str] | None = None) -> "pd.DataFrame":
+        """Columns as numbers or dates if all their values are, else as text."""
         import pandas as pd
 
-        columns = {}
-        for name, cells in self.cells.items():
-            column = pd.Series(cells, dtype=object).mask(np.isin(cells, list(_MISSING)))
-            numbers = column.map(_number, na_action="ignore").astype(float)
-            columns[name] = numbers if numbers.count() == column.count() else column
-        return pd.DataFrame(columns)
+        return pd.DataFrame(
+            {x: self._series(x) for x in (self.columns if names is None else names)}, copy=False
+        )
 
     def picking(self, where: Mapping[str, float | str]) -> "Sheet":
         """The rows whose cells equal the given values."""
         sheet = self
         for name, wanted in where.items():
-            cells = sheet._raw(name)
-            keep = np.array([wanted in (cell, _number(cell)) for cell in cells])
+            codes, labels = sheet.labels(name)
+            keys = {folded(wanted if isinstance(wanted, str) else f"{wanted:.15g}")}
+            keep = np.isin(codes, [index for index, x in enumerate(labels) if folded(x) in keys])
+            if not isinstance(wanted, str) and not keep.any() and sheet.is_numeric(name):
+                keep = sheet.numbers(name, allow_gaps=True) == wanted
             if not keep.any():
                 raise self.error(
-                    f"No row has {name} = {wanted!r}. The values are {listing(sorted(set(cells)))}."
+                    f"No row has {name} = {wanted!r}. The values are {choices(labels)}."
                 )
-            kept = {other: column[keep] for other, column in sheet.cells.items()}
-            sheet = replace(sheet, cells=kept, lines=sheet.lines[keep])
+            sheet = sheet.rows(keep)
         return sheet
 
-    def _raw(self, name: str) -> Array:
-        if name not in self.cells:
-            raise self.error(unknown("column", name, self.cells))
-        return self.cells[name]
+    def rows(self, keep: Array) -> "Sheet":
+        """Some of the rows. They keep what all of them have shown of the decimal mark."""
+        columns = {name: column.filter(keep) for name, column in self.columns.items()}
+        return replace(self, columns=columns, lines=self.lines[keep], marks_seen=self._marks)
 
+    @cached_property
+    def _marks(self) -> frozenset[str]:
+        """The decimal marks that the file's values show."""
+        texts = (_digits(column[:_SAMPLE]) for column in self.columns.values() if _is_text(column))
+        return self.marks_seen.union(*map(_telling, texts))
 
-def _number(cell: str) -> float:
-    return float(cell) if _NUMBER.fullmatch(cell) else _TRUTH.get(cell.lower(), np.nan)
-
-
-def read_sheet(path: Path) -> Sheet:
-    """Read a file whose first row names the columns. Empty rows are passed over."""
-    text = read_text(path, most_bytes=MOST_BYTES, advice="Group its rows, or drop unused columns.")
-    heading = text.lstrip("\n ").partition("\n")[0]
-    reader = csv.reader(
-        io.StringIO(text), delimiter=max(_DELIMITERS, key=heading.count), skipinitialspace=True
-    )
-    rows, lines = [], []
-    try:
-        for cells in reader:
-            if any(row := [cell.strip() for cell in cells]):
-                rows.append(row)
-                lines.append(reader.line_num)
-    except csv.Error as error:
-        raise ModelError(
-            f"Cannot read this row: {error}. Check its quotes.",
-            file=str(path),
-            line=reader.line_num,
-        ) from None
-    _check_shape(str(path), rows, lines)
-    table = np.array(rows[1:], dtype=object)
-    return Sheet(
-        file=str(path),
-        digest=hashlib.sha256(text.encode()).hexdigest(),
-        cells={name: table[:, index] for index, name in enumerate(rows[0]) if name},
-        lines=np.array(lines[1:]),
-    )
-
-
-def _check_shape(file: str, rows: list[list[str]], lines: list[int]) -> None:
-    if len(rows) < 2:
-        raise ModelError(
-            "The file has no data. It needs a row of column names, then the values.", file=file
+    def _mark(self, name: str, column: pa.Array) -> str:
+        """A column's decimal mark: by its own values, else by those of the other columns."""
+        if told := [self.decimal] if self.decimal else _telling(column):
+            return told[0]
+        if not (marked := _matches(column, "^[-+0-9]*[.,][0-9]+$")).any():
+            return "."
+        if len(self._marks) == 1:
+            return min(self._marks)
+        cell = column[row := int(marked.argmax())].as_py()
+        if not (self._marks or self.has_semicolons or _matches(column, ",").any()):
+            return "."
+        raise self.error(
+            f"In column {name!r}, {cell!r} could have decimals or thousands. Say which the decimal "
+            'mark is, with decimal = "." or ",".',
+            row,
         )
-    names = [name for name in rows[0] if name]
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise ModelError(f"Two columns are named {twice!r}. Rename one.", file=file, line=lines[0])
-    for row, line in zip(rows, lines, strict=True):
-        if len(row) != len(rows[0]):
-            raise ModelError(
-                f"This row has {len(row)} cells, but the column names on line {lines[0]} have "
-                f"{len(rows[0])}. Remove any title or note, and give each row one cell per column.",
-                file=file,
-                line=line,
-            )
+
+    def _series(self, name: str) -> Any:
+        import pandas as pd
+
+        column, gaps = self.columns[name], self.gaps(name)
+        is_number = (
+            not _is_text(column)
+            or (_matches(_digits(column), "|".join(NUMBER.values())) | gaps).all()
+        )
+        if is_number and self.is_numeric(name):
+            values = self.numbers(name, allow_gaps=True)
+            is_whole = not gaps.any() and (values % 1 == 0).all() and (abs(values) < 2**53).all()
+            return values.astype(np.int64) if is_whole else values
+        codes, labels = self.labels(name)
+        if all(map(looks_like_date, labels)):
+            return self.dates(name, allow_gaps=True)
+        return pd.Series(np.array([*labels, None], object)[codes])
 
 
 def typed_sheet(file: str, digest: str, columns: Mapping[str, list[Any]]) -> Sheet:
     """A sheet whose columns are known to be numbers or text."""
-    cells = {name: np.array(list(map(str, x)), object) for name, x in columns.items()}
-    texts = frozenset(name for name, x in columns.items() if isinstance(x[0], str))
-    return Sheet(file, digest, cells, np.arange(len(next(iter(cells.values())))), texts)
+    arrays = {name: pa.array(values) for name, values in columns.items()}
+    return Sheet(file, digest, arrays, np.arange(len(next(iter(arrays.values())))), is_typed=True)
+
+
+def choices(labels: Iterable[str]) -> str:
+    """Some values for a message. A long list keeps both its ends."""
+    ordered = sorted(labels, key=lambda label: (len(label) if label.isdigit() else 0, label))
+    return (
+        listing(ordered)
+        if len(ordered) <= 12
+        else f"{listing(ordered[:4])}, ..., {listing(ordered[-4:])}"
+    )
+
+
+def _lines(lines: Array) -> str:
+    return f"line{'s' * (len(lines) > 1)} {listing(lines.tolist())}"
+
+
+def _is_text(column: pa.Array) -> bool:
+    return pa.types.is_string(column.type)
+
+
+def _array(column: pa.Array) -> Array:
+    return column.to_numpy(zero_copy_only=False, writable=True)
+
+
+def _matches(column: pa.Array, pattern: str) -> Array:
+    return _array(compute.match_substring_regex(column, pattern))
+
+
+def _digits(column: pa.Array) -> pa.Array:
+    """Text with plain digits, and with 1 and 0 for true and false."""
+    if not _matches(column, "[^ -~]|(?i)^(true|false)$").any():
+        return column
+    coded = column.dictionary_encode()
+    plain = [
+        TRUTH.get(x.lower()) or x.translate(PLAIN_DIGITS) for x in coded.dictionary.to_pylist()
+    ]
+    return pa.array(plain).take(coded.indices)
+
+
+def _telling(column: pa.Array) -> list[str]:
+    """The decimal marks that some values must have, the commonest first."""
+    if not _matches(column, "[.,]").any():
+        return []
+    point, comma = (_matches(column, NUMBER[mark]) for mark in ".,")
+    counts = {".": (point & ~comma).sum(), ",": (comma & ~point).sum()}
+    return sorted((mark for mark in counts if counts[mark]), key=lambda mark: -counts[mark])

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import Literal
 
 from multistate.errors import ModelError, unknown
@@ -24,6 +25,7 @@ from multistate.model.reading import (
 from multistate.model.scope import Scope, Value, check_name, is_name
 from multistate.model.source import Place
 from multistate.model.spec import ModelSpec, OutcomeSpec, TransitionSpec
+from multistate.model.spelling import Spelling
 from multistate.model.syntax import Syntax
 from multistate.model.tables import build_table
 from multistate.model.units import unit_length
@@ -92,7 +94,7 @@ def build(
         text_attributes=frozenset(
             name for name in population.entrants.attributes if scope.values[name].labels is not None
         ),
-        remarks=tuple(dict.fromkeys(scope.remarks)),
+        remarks=tuple(dict.fromkeys(chain(root.source.remarks, *scope.doubts, scope.remarks))),
         scope=scope,
     )
 
@@ -109,7 +111,7 @@ def _scope(spec: ModelSpec, root: Place, functions: Mapping[str, Callable[..., f
             )
     state_indices(spec.states, root / "states", spec.states)
     cycle = None if spec.cycle is None else length_at(spec.cycle, root / "cycle", spec.time_unit)
-    scope = Scope(tuple(spec.states), spec.time_unit, cycle)
+    scope = Scope(tuple(spec.states), spec.time_unit, cycle, spelling=Spelling(spec))
     for section, kind, op in (("parameters", "parameter", "param"), ("clocks", "clock", "clock")):
         for name in getattr(spec, section):
             if name == "age":
@@ -125,7 +127,7 @@ def _scope(spec: ModelSpec, root: Place, functions: Mapping[str, Callable[..., f
         check_name(name, place)
         if name in calls.NAMES:
             raise place.error(f"{name!r} is a built-in function. Choose another name.", key=True)
-        scope.tables[name] = build_table(name, table, place)
+        scope.tables[name] = build_table(name, table, place, scope)
     for name, function in functions.items():
         _check_function(name, function, scope)
         scope.functions[name] = function

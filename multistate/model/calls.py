@@ -109,9 +109,13 @@ def _count(parser: "Parser", part: ast.Call) -> Node:
 
 def _look_up(parser: "Parser", name: str, part: ast.Call) -> Node:
     table = parser.scope.tables[name]
-    bound = bind(parser, part, table.keys)
+    needed = len(table.keys) - bool(table.default)
+    bound = bind(parser, part, table.keys[:needed], table.keys[needed:], positional=len(table.keys))
     indices = []
     for key, levels in zip(table.keys, table.levels, strict=True):
+        if key not in bound:
+            indices.append(nodes.const(levels.index(table.default)))
+            continue
         value, title = parser.value(bound[key]), f"{key} of table {name!r}"
         if isinstance(levels[0], str) != (value.labels is not None):
             kind = "text" if isinstance(levels[0], str) else "a number"

@@ -33,7 +33,7 @@ def detach(model: Model) -> Detached:
         return Detached(mapping, {}, "")
     population = mapping["population"]
     population["size"] = definition.population.size
-    for key in ("where", "sheet"):
+    for key in ("where", "birth_date", "start_date"):
         population.pop(key, None)
     texts = [register.columns[name] for name in register.texts]
     firsts = [np.unique(column, return_index=True)[1] for column in texts]

@@ -14,7 +14,7 @@ def digest_of(model: Definition) -> str:
 
     def make() -> str:
         said = model.spec.model_dump(exclude={"tables": True, "population": {"file"}})
-        tables = {name: (table.keys, table.rows()) for name, table in model.tables.items()}
+        tables = {name: table.inline() for name, table in model.tables.items()}
         return hashlib.sha256(repr((said, tables, fingerprints(model))).encode()).hexdigest()
 
     return model.kept("digest", make)

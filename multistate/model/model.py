@@ -1,5 +1,6 @@
 """The public face of a model, and the ways to make one."""
 
+import datetime
 import os
 import re
 import tomllib
@@ -13,8 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from multistate.errors import ModelError, unknown
-from multistate.files.sheet import Sheet
-from multistate.files.text import read_text
+from multistate.files.text import GUESSED, decode, read_bytes
 from multistate.model.build import build
 from multistate.model.definition import Definition
 from multistate.model.rehearsal import rehearse
@@ -24,6 +24,8 @@ from multistate.model.values import checked_changes, default_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from multistate.files.sheet import Sheet
 
 MOST_BYTES = 2_000_000
 _MOST_NESTING = 12
@@ -56,8 +58,9 @@ class Model:
         """A copy of the model as written, to edit and pass to `from_dict`."""
         mapping = {"format": FORMAT, **deepcopy(self._mapping)}
         for section in (mapping.get("population", {}), *mapping.get("tables", {}).values()):
-            if section.get("file"):
-                section["file"] = str(self._definition.root.source.folder / section["file"])
+            for key in ("file", "life_table"):
+                if section.get(key):
+                    section[key] = str(self._definition.root.source.path_of(section[key]))
         return mapping
 
     @property
@@ -98,14 +101,16 @@ class Model:
 def load(path: str | os.PathLike[str], *, functions: Functions | None = None) -> Model:
     """Read a TOML model file. `functions` adds scalar functions for its expressions to call."""
     path = Path(path)
-    text = read_text(path, most_bytes=MOST_BYTES, advice="Move large tables to CSV files.")
+    content = read_bytes(path, MOST_BYTES, "Move large tables to CSV files.")
+    text, encoding = decode(content, str(path), None, "Save the file as UTF-8.")
+    remarks = (f"{path} is not Unicode, and is read as {GUESSED}.",) * (encoding == GUESSED)
     try:
         mapping = tomllib.loads(text)
     except RecursionError:
         raise ModelError(_TOO_NESTED, file=str(path)) from None
     except ValueError as error:
         raise _not_toml(error, str(path), text) from None
-    return Model(mapping, Source(path.parent, str(path), text), functions)
+    return Model(mapping, Source(path.parent, str(path), text, remarks=remarks), functions)
 
 
 def example(name: str) -> Model:
@@ -135,7 +140,7 @@ def definition_of(model: Model) -> Definition:
 
 
 def rewritten(
-    model: Model, mapping: Mapping[str, Any], sheets: Mapping[str, Sheet] | None = None
+    model: Model, mapping: Mapping[str, Any], sheets: Mapping[str, "Sheet"] | None = None
 ) -> Model:
     """A model from an edit of `to_dict()`. Its errors still point into the original's file."""
     source, functions = model._definition.root.source, model._definition.functions
@@ -156,7 +161,7 @@ def self_contained(model: Model) -> dict[str, Any]:
     """The model with every table written inline, as results store it."""
     mapping = model.to_dict()
     for name, table in model._definition.tables.items():
-        mapping["tables"][name] = {"keys": list(table.keys), "rows": table.rows()}
+        mapping["tables"][name] = table.inline()
     return mapping
 
 
@@ -170,6 +175,8 @@ def _plain(value: Any, place: Place) -> Any:
         return _plain(value.tolist(), place)
     if isinstance(value, list | tuple | range):
         return [_plain(item, place / index) for index, item in enumerate(value)]
+    if isinstance(value, os.PathLike | datetime.date | datetime.time):
+        return str(value)
     return float(value) if isinstance(value, Real) and not isinstance(value, Integral) else value
 
 
@@ -178,9 +185,11 @@ def _not_toml(error: ValueError, file: str, text: str) -> ModelError:
     if found := re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", reason):
         reason, line, column = found[1], int(found[2]), int(found[3])
         shown = excerpt(text.split("\n")[line - 1], (column - 1, column))
+    advice = "Text and expressions go in straight quotes, and each key may appear once."
+    if shown and "\\" in shown:
+        advice = "Write paths with / in place of a backslash."
     return ModelError(
-        f"This is not valid TOML: {reason}. Text and expressions go in straight quotes, and each "
-        "key may appear once.",
+        f"This is not valid TOML: {reason}. {advice}",
         file=file,
         line=line,
         excerpt=shown,

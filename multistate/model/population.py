@@ -8,17 +8,17 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.errors import ModelError, unknown
-from multistate.files.sheet import Sheet
 from multistate.model import nodes
 from multistate.model.definition import Arrival, Entrants, Expression, Population, Register
 from multistate.model.nodes import Node, leaf, substitute
 from multistate.model.parse import parse, parse_number
+from multistate.model.people_file import PeopleFile
 from multistate.model.reading import PERSONAL, as_length, expression, forbid, state_index
 from multistate.model.scope import RESERVED, Scope, Value, is_name
 from multistate.model.source import Place
-from multistate.model.spec import ArrivalSpec, PopulationSpec
-from multistate.model.tables import open_sheet
+from multistate.model.spec import ArrivalSpec, FileSpec, PopulationSpec
 
+_OF_A_FILE = {*FileSpec.model_fields, "count", "birth_date", "start_date"} - {"file"}
 _TOO_EARLY = "people are drawn before the run starts"
 
 
@@ -31,12 +31,11 @@ class PopulationReader:
         self._texts = {"state"}
         self._attributes: dict[str, Expression] = {}
         self._written: dict[str, Node] = {}
-        self._sheet: Sheet | None = None
-        if spec.file is not None:
-            self._sheet = open_sheet(spec.file, spec.where, place)
-            self._declare_columns(self._sheet)
-        elif spec.count or spec.where:
-            raise place.error("count and where describe a file. Give one, or remove them.")
+        self._file = None if spec.file is None else PeopleFile(spec, place, scope)
+        if self._file:
+            self._declare_columns(self._file)
+        for key in sorted(spec.model_fields_set & _OF_A_FILE) if not self._file else ():
+            raise (place / key).error(f"{key} describes a file. Give one, or remove it.", key=True)
         for name in spec.attributes:
             if name not in scope.resolvers or scope.kinds[name] != "column":
                 scope.declare(name, "attribute", place / "attributes" / name)
@@ -48,15 +47,20 @@ class PopulationReader:
 
     def population(self) -> Population:
         """The people at time 0. Call this last, once every column in use has been read."""
-        spec, place, sheet = self._spec, self._place, self._sheet
+        spec, place = self._spec, self._place
         counts = {
             state_index(name, place / "counts" / name, self._scope.states, key=True): count
             for name, count in spec.counts.items()
         }
         size, register = spec.size, None
-        if sheet is not None:
-            self._keep_other_columns(sheet)
-            weights = _weights(sheet, spec.count)
+        if self._file:
+            self._keep_other_columns(self._file)
+            sheet, weights = self._file.sheet, self._file.weights()
+            named = ", ".join(
+                x if x == self._file.names[x] else f"{x} ({self._file.names[x]})"
+                for x in self._columns
+            )
+            self._scope.sources.get(f"{place / 'file'}: {spec.file}", []).append(f"columns {named}")
             columns, texts = self._columns, frozenset(self._texts.intersection(self._columns))
             register = Register(sheet.file, sheet.digest, columns, texts, weights, sheet.lines)
             size = max(1, round(weights.sum())) if size is None else size
@@ -119,42 +123,33 @@ class PopulationReader:
             attributes[name] = Expression(nodes.NAN if "column" in node.ops else node, source.place)
         return replace(arrival, entrants=replace(arrival.entrants, attributes=attributes))
 
-    def _declare_columns(self, sheet: Sheet) -> None:
-        for name in sheet.cells:
-            if name in ("state", "duration", self._spec.count):
-                continue
-            if name.lower() in ("state", "duration"):
-                raise sheet.error(f"Rename the column {name!r} to {name.lower()!r}, or drop it.")
+    def _declare_columns(self, file: PeopleFile) -> None:
+        for name in file.names:
             if self._scope.kinds.get(name) == "clock" or name in RESERVED or not is_name(name):
                 continue
             if name in self._scope.kinds:
-                raise sheet.error(
+                raise file.sheet.error(
                     f"The column {name!r} has the name of a {self._scope.kinds[name]}. Rename one."
                 )
             self._scope.kinds[name] = "column"
-            self._scope.resolvers[name] = partial(self._read_column, sheet, name)
+            self._scope.resolvers[name] = partial(self._read_column, file, name)
 
-    def _read_column(self, sheet: Sheet, name: str) -> Value:
-        cells, labels = sheet.column(name), None
-        if cells.dtype == object:
-            labels = frozenset(cells)
-            self._texts.add(name)
-            codes = {label: self._scope.code(label) for label in sorted(labels)}
-            cells = np.array([codes[cell] for cell in cells], dtype=float)
-        self._columns[name] = cells
+    def _read_column(self, file: PeopleFile, name: str) -> Value:
+        self._columns[name], labels = file.column(name)
+        self._texts.update([name] if labels else ())
         self._attributes[name] = Expression(leaf("column", name), self._place / "file")
         return Value(leaf("attr", name), labels)
 
-    def _keep_other_columns(self, sheet: Sheet) -> None:
+    def _keep_other_columns(self, file: PeopleFile) -> None:
         """Carry the columns that no expression reads into results, if they are complete."""
-        for name in sheet.cells:
+        for name, header in file.names.items():
             if self._scope.kinds.get(name) == "column":
                 try:
                     self._scope.lookup(name)
                 except ModelError as error:
                     self._scope.remarks.append(
-                        f"The unused column {name!r} of {sheet.file} is left out: see its line "
-                        f"{error.line}."
+                        f"The unused column {header!r} of {file.sheet.file} is left out"
+                        f"{f' (line {error.line})' * bool(error.line)}. {error.message}"
                     )
 
     def _drawn(self, node: Node, place: Place, *also: str) -> Expression:
@@ -174,11 +169,11 @@ class PopulationReader:
         self._scope.values[name] = Value(leaf("attr", name), value.labels)
 
     def _read_shares(self) -> Mapping[int, Expression]:
-        place, states, sheet = self._place / "state", self._scope.states, self._sheet
-        if sheet is not None and "state" in sheet.cells:
+        place, states = self._place / "state", self._scope.states
+        if self._file and "state" in self._file.names:
             if self._spec.state is not None:
                 raise place.error("The file has a state column too. Keep one of the two.")
-            return self._shares_from(sheet)
+            return self._shares_from(self._file)
         written = self._spec.state if self._spec.state is not None else {states[0]: 1.0}
         if not written:
             raise place.error("Name a state, or give the share of people in each.")
@@ -189,25 +184,19 @@ class PopulationReader:
             for name, share in written.items()
         }
 
-    def _shares_from(self, sheet: Sheet) -> Mapping[int, Expression]:
-        states, cells = self._scope.states, sheet.text("state")
-        index = {state: position for position, state in enumerate(states)}
-        for row, cell in enumerate(cells):
-            if cell not in index:
-                raise sheet.error(unknown("state", cell, states), row)
-        self._columns["state"] = np.array([index[cell] for cell in cells], dtype=float)
-        column = leaf("column", "state")
+    def _shares_from(self, file: PeopleFile) -> Mapping[int, Expression]:
+        self._columns["state"], column = file.states(), leaf("column", "state")
         return {
             state: Expression(nodes.apply("eq", column, state), self._place / "file")
-            for state in sorted(index[cell] for cell in set(cells))
+            for state in np.unique(self._columns["state"]).astype(int).tolist()
         }
 
     def _start(self, name: str, written: float | str | None, place: Place) -> Expression:
         """The starting value of `duration` or of a clock: as written, or from a column, or 0."""
-        if self._sheet is not None and name in self._sheet.cells:
+        if self._file and name in self._file.names:
             if written is not None:
                 raise place.error(f"The file has a {name} column too. Keep one of the two.")
-            self._columns[name] = self._sheet.numbers(name)
+            self._columns[name] = self._file.sheet.numbers(self._file.names[name])
             return Expression(leaf("column", name), self._place / "file")
         written = as_length(written or 0.0, place, self._scope.time_unit)
         return self._drawn(parse_number(written, place, self._scope, name), place)
@@ -219,21 +208,10 @@ class PopulationReader:
             if name not in clocks:
                 raise (place / name).error(unknown("clock", name, clocks), key=True)
         # Whoever has been in a state for a while has been in any set that holds it as long.
-        given = {*written, *(self._sheet.cells if self._sheet else ())}
+        given = {*written, *(self._file.names if self._file else ())}
         return {
             name: self._start(name, written.get(name), place / name)
             if name in given
             else self._duration
             for name in clocks
         }
-
-
-def _weights(sheet: Sheet, column: str | None) -> Array:
-    if column is None:
-        return np.ones(len(sheet.lines))
-    weights = sheet.numbers(column)
-    if weights.min() < 0:
-        raise sheet.error("A count cannot be negative. Correct it.", int(weights.argmin()))
-    if weights.sum() == 0:
-        raise sheet.error(f"Every count in column {column!r} is 0. The file needs some people.")
-    return weights

@@ -10,6 +10,8 @@ from multistate.errors import nearest
 from multistate.model import nodes
 from multistate.model.nodes import Node
 from multistate.model.source import Place
+from multistate.model.spec import ModelSpec
+from multistate.model.spelling import Spelling
 from multistate.model.tables import Table
 from multistate.model.units import DAYS, unit_length
 
@@ -40,6 +42,9 @@ class Scope:
     resolvers: dict[str, Callable[[], Value]] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     codes: dict[str, int] = field(default_factory=dict)
+    spelling: Spelling = field(default_factory=lambda: Spelling(ModelSpec(states=[""])))
+    sources: dict[str, list[str]] = field(default_factory=dict)  # how each file was understood
+    doubts: list[list[str]] = field(default_factory=list)  # each file's, which grow as it is read
 
     def __post_init__(self) -> None:
         # A state's code is its index.

@@ -6,9 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from multistate.errors import ModelError
-from multistate.files.sheet import Sheet
+
+if TYPE_CHECKING:
+    from multistate.files.sheet import Sheet
 
 Keys = tuple[str | int, ...]
 Span = tuple[int, int]
@@ -28,7 +31,12 @@ class Source:
     folder: Path
     file: str | None = None
     text: str = ""
-    sheets: Mapping[str, Sheet] = field(default_factory=dict)  # stand-ins for files
+    sheets: Mapping[str, "Sheet"] = field(default_factory=dict)  # stand-ins for files
+    remarks: tuple[str, ...] = ()
+
+    def path_of(self, file: str) -> Path:
+        """Where a file that the model names is. A path typed on Windows works anywhere."""
+        return self.folder / file.replace("\\", "/")
 
     @cached_property
     def spans(self) -> dict[Keys, tuple[Span, Span]]:

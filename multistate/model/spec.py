@@ -75,23 +75,34 @@ class JointSpec(_Section):
     covariance: list[list[Number]] | None = None
 
 
-class TableSpec(_Section):
-    keys: Names
-    rows: list[list[Scalar]] | None = None
+class FileSpec(_Section):
     file: str | None = None
-    value: str | None = None
     where: dict[str, Scalar] = {}
+    sheet: Annotated[str, BeforeValidator(str)] | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    dates: Literal["day first", "month first"] | None = None
 
 
-class PopulationSpec(_Section):
+class TableSpec(FileSpec):
+    keys: Names | None = None
+    rows: list[list[Scalar]] | None = None
+    value: str | None = None
+    default: str | None = None
+    life_table: str | None = None
+    kind: Literal["mx", "qx"] | None = None
+    per: Annotated[Number, Field(gt=0)] | None = None
+
+
+class PopulationSpec(FileSpec):
     size: Whole | None = None
     state: Annotated[dict[str, Scalar], BeforeValidator(_shares)] | None = None
     counts: dict[str, Whole] = {}
     duration: Scalar | None = None
     clocks: dict[str, Scalar] = {}
-    file: str | None = None
     count: str | None = None
-    where: dict[str, Scalar] = {}
+    birth_date: str | None = None
+    start_date: str | None = None
     attributes: dict[str, Scalar] = {}
 
 
@@ -206,10 +217,6 @@ class ModelSpec(_Section):
     run: RunSpec = Field(default_factory=RunSpec)
 
 
-_NOT_YET = {
-    "life_table": "This version cannot read a life table as published. Use keys, file and value.",
-    "sheet": "This version cannot read worksheets. Save the sheet as CSV.",
-}
 _EXPECTED = {
     "dict_type": "a table of keys and values",
     "model_type": "a table of keys and values",
@@ -242,7 +249,7 @@ def _explain(fault: dict[str, Any], place: Place) -> ModelError:
         known = _keys_beside(place)
         if name not in known and name in _keys(ModelSpec):
             return place.error(f"{name!r} belongs at the top, before any [section].", key=True)
-        return place.error(_NOT_YET.get(str(name)) or unknown("key", name, known), key=True)
+        return place.error(unknown("key", name, known), key=True)
     if kind == "missing":
         return place.error(f"The key {name!r} is missing. Add it.")
     if kind == "value_error":

@@ -1,19 +1,31 @@
 """Lookup tables: bands of numbers and labels of text, with a value in every cell."""
 
 import math
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from multistate.errors import Blame, ModelError
-from multistate.files.sheet import Sheet, read_sheet
+from multistate.errors import Blame, ModelError, unknown
 from multistate.model.nodes import Numbers
 from multistate.model.source import Place
-from multistate.model.spec import TableSpec
+from multistate.model.spec import FileSpec, TableSpec
+from multistate.model.units import unit_length
+
+if TYPE_CHECKING:
+    from multistate.files.sheet import Sheet
+    from multistate.model.scope import Scope
 
 Row = Sequence[float | str]
+_READING = ("keys", "value", "where", "sheet", "encoding", "decimal", "dates")
+_KEYS_WITH = {
+    "rows": ("keys", "default"),
+    "file": (*_READING, "default"),
+    "life_table": (*_READING, "kind", "per"),
+}
 
 
 @dataclass(frozen=True)
@@ -23,43 +35,93 @@ class Table:
     keys: tuple[str, ...]
     levels: tuple[tuple[float | str, ...], ...]
     cells: Numbers
+    default: str | None = None  # the label that is read when the last key is left out
 
-    def rows(self) -> list[Row]:
-        """The table as it would be written inline."""
+    def inline(self) -> dict[str, Any]:
+        """The table as it would be written without a file."""
         values = self.cells.values.ravel().tolist()
-        return [[*key, value] for key, value in zip(product(*self.levels), values, strict=True)]
+        rows = [[*key, value] for key, value in zip(product(*self.levels), values, strict=True)]
+        return {"keys": list(self.keys), "rows": rows} | (
+            {"default": self.default} if self.default else {}
+        )
 
 
-def open_sheet(file: str, where: dict[str, float | str], place: Place) -> Sheet:
-    """The rows of a file that a model names, found relative to the model."""
+def open_sheet(file: str, spec: FileSpec, place: Place, scope: "Scope") -> "Sheet":
+    """A file that a model names, found relative to the model."""
     if file in place.source.sheets:
         return place.source.sheets[file]
-    path = place.source.folder / file
-    if "\0" in file or len(file) > 250 or not path.is_file():
-        raise (place / "file").error(
-            f"There is no file {str(path)!r}. Paths are relative to the model file."
-        )
-    return read_sheet(path).picking(where)
+    from multistate.files.reading import read_sheet
+
+    path = place.source.path_of(file)
+    if not os.path.isfile(path):
+        raise place.error(f"There is no file {str(path)!r}. Paths are relative to the model file.")
+    sheet = read_sheet(
+        path, sheet=spec.sheet, encoding=spec.encoding, decimal=spec.decimal, dates=spec.dates
+    )
+    scope.sources[f"{place}: {file}"], scope.doubts = (
+        list(sheet.account),
+        [*scope.doubts, sheet.doubts],
+    )
+    return sheet
 
 
-def build_table(name: str, spec: TableSpec, place: Place) -> Table:
+def build_table(name: str, spec: TableSpec, place: Place, scope: "Scope") -> Table:
     """Read and check one `[tables.name]`."""
-    if (spec.rows is None) == (spec.file is None):
-        raise place.error("A table needs either rows or a file, and not both.")
+    given = [key for key in _KEYS_WITH if getattr(spec, key) is not None]
+    if len(given) != 1:
+        raise place.error("A table needs exactly one of rows, file and life_table.", key=True)
+    for key in sorted(spec.model_fields_set.difference(given, _KEYS_WITH[given[0]])):
+        raise (place / key).error(f"{key} does not go with {given[0]}. Remove it.", key=True)
+    if spec.life_table is not None:
+        return _life_table(name, spec.life_table, spec, place, scope)
+    if spec.keys is None:
+        raise place.error(
+            'Say what the table is looked up by, as in keys = ["age", "sex"].', key=True
+        )
+
+    def blame(message: str, row: int | None) -> ModelError:
+        return (place / "rows" if row is None else place / "rows" / row).error(message)
+
     if spec.file is None:
-        if spec.value or spec.where:
-            raise place.error("value and where pick from a file. Remove them, or give a file.")
-
-        def blame(message: str, row: int | None) -> ModelError:
-            return (place / "rows" if row is None else place / "rows" / row).error(message)
-
-        return _grid(name, spec.keys, spec.rows or [], blame)
-    if spec.value is None:
+        table = _grid(name, spec.keys, spec.rows or [], blame)
+    elif spec.value is None:
         raise place.error('Say which column holds the values, as in value = "rate".')
-    sheet = open_sheet(spec.file, spec.where, place)
-    columns = [*(sheet.column(key) for key in spec.keys), sheet.numbers(spec.value)]
-    rows = list(zip(*(column.tolist() for column in columns), strict=True))
-    return _grid(name, spec.keys, rows, sheet.error)
+    else:
+        sheet = open_sheet(spec.file, spec, place / "file", scope).picking(spec.where)
+        columns = [
+            *(_key(sheet, key, scope) for key in spec.keys),
+            sheet.numbers(spec.value).tolist(),
+        ]
+        table = _grid(name, spec.keys, list(zip(*columns, strict=True)), sheet.error)
+    if spec.default is not None and spec.default not in table.levels[-1]:
+        raise (place / "default").error(unknown("label", spec.default, map(str, table.levels[-1])))
+    return replace(table, default=spec.default)
+
+
+def _key(sheet: "Sheet", name: str, scope: "Scope") -> list[Any]:
+    if sheet.is_numeric(name):
+        return sheet.numbers(name).tolist()
+    sheet.require(name)
+    positions, labels = sheet.labels(name)
+    return np.array(scope.spelling.labels(labels), object)[positions].tolist()
+
+
+def _life_table(name: str, file: str, spec: TableSpec, place: Place, scope: "Scope") -> Table:
+    from multistate.files.life_table import read_life_table
+
+    sheet = open_sheet(file, spec, here := place / "life_table", scope)
+    found = read_life_table(
+        sheet, spec.where, keys=spec.keys, value=spec.value, kind=spec.kind, per=spec.per
+    )
+    scope.sources[f"{here}: {file}"] += found.account
+    sheet.doubts.extend(found.doubts)
+    sexes, year = sorted(found.rates), float(unit_length("year", scope.time_unit))
+    cells = np.column_stack([found.rates[sex] for sex in sexes]) / year
+    if sexes == [""]:
+        return Table(("age",), (tuple(found.ages.tolist()),), Numbers(cells[:, 0], name))
+    default = sexes[-1] if len(sexes) == 1 or sexes[-1] == "total" else None
+    levels = (tuple(found.ages.tolist()), tuple(sexes))
+    return Table(("age", "sex"), levels, Numbers(cells, name), default)
 
 
 def _grid(name: str, keys: list[str], rows: Sequence[Row], blame: Blame) -> Table:

@@ -14,7 +14,8 @@ import pandas as pd
 from multistate._arrays import Array
 from multistate.engines.contract import Plan
 from multistate.errors import Blame, ModelError, in_row, unknown
-from multistate.files.sheet import read_sheet
+from multistate.files.cells import folded, squeezed
+from multistate.files.reading import read_sheet
 from multistate.model import units
 from multistate.model.definition import Definition
 from multistate.runner.settings import Options
@@ -135,6 +136,10 @@ def read_targets(model: Definition, given: TargetTable) -> Targets:
         table, blame = sheet.frame(), sheet.error
     else:
         table, blame = pd.DataFrame(given).reset_index(drop=True), in_row("targets")
+    spelt = {squeezed(x): x for name in (*model.scope.values, *_OWN) for x in (f"{name}_to", name)}
+    table = table.rename(
+        columns=lambda x: x if x in spelt.values() else spelt.get(squeezed(str(x)), x)
+    )
     if table.empty:
         raise blame("There are no targets. Give a row for each.", None)
     by: dict[str, list[float] | None] = {}
@@ -241,9 +246,13 @@ def _group(
     model: Definition, row: dict[str, Any], name: str, edges: list[float] | None
 ) -> str | tuple[float, float]:
     if edges is None:
-        if row[name] not in (labels := model.scope.values[name].labels or frozenset()):
-            raise ModelError(unknown(name, row[name], sorted(labels)))
-        return str(row[name])
+        labels = sorted(model.scope.values[name].labels or ())
+        if not (
+            same := [x for x in labels if x == row[name]]
+            or [x for x in labels if folded(x) == folded(str(row[name]))]
+        ):
+            raise ModelError(unknown(name, row[name], labels))
+        return same[0]
     low = _number(row, name)
     high = min((edge for edge in edges if edge > low), default=math.inf)
     if f"{name}_to" in row and (high := _number(row, f"{name}_to")) <= low:

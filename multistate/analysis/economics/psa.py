@@ -13,7 +13,7 @@ import pandas as pd
 from multistate._arrays import Array
 from multistate.analysis.sampling import at_the_end, mean_outcomes, run_samples
 from multistate.errors import ModelError, unknown
-from multistate.files.sheet import read_sheet
+from multistate.files.reading import read_sheet
 from multistate.model import nodes
 from multistate.model.definition import Definition
 from multistate.model.evaluate import evaluate
@@ -88,7 +88,13 @@ def _drawn(model: Definition, count: int, seed: int) -> dict[str, Array]:
 def _given(model: Definition, draws: pd.DataFrame | str | os.PathLike[str]) -> dict[str, Array]:
     if not isinstance(draws, pd.DataFrame):
         sheet = read_sheet(Path(draws))
-        draws = pd.DataFrame({name: sheet.numbers(name) for name in sheet.cells})
+        draws = pd.DataFrame({name: sheet.numbers(name) for name in sheet.columns})
+        spelt = {
+            sheet.find(name): name
+            for name in (*_LABELS, *model.parameters)
+            if name not in sheet.columns
+        }
+        draws = draws.rename(columns={k: x for k, x in spelt.items() if k not in model.parameters})
     given = {}
     for name, column in draws.items():
         if name not in model.parameters and name not in _LABELS:

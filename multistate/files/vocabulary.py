@@ -1,0 +1,110 @@
+"""The words that statistics offices use in life tables, in lower case and without accents."""
+
+import re
+
+from multistate.files.cells import words
+
+MALE, FEMALE, TOTAL = "male", "female", "total"
+_SEXES = {
+    MALE: """
+        male males man men boys mannlich manner maenner hommes homme masculin hombres varones
+        masculino homens maschi uomini mannen menn maend mænd miehet mies mezczyzni muzi mle""",
+    FEMALE: """
+        female females woman women girls weiblich frauen femmes femme feminin mujeres femenino
+        feminino mulheres femmine donne vrouwen kvinnor kvinner kvinder naiset nainen kobiety
+        zeny fmle""",
+    TOTAL: """
+        total totals both all persons people combined unisex insgesamt gesamt zusammen ensemble
+        ambos totale totaal totalt samtliga bada begge yhteensa ogolem celkem btsx""",
+}
+_SEX_OF = {word: sex for sex, listed in _SEXES.items() for word in listed.split()}
+_LETTERS = {"m": MALE, "h": MALE, "f": FEMALE, "w": FEMALE, "k": FEMALE, "t": TOTAL}
+SEX = {
+    "sex",
+    "gender",
+    "geschlecht",
+    "sexe",
+    "sexo",
+    "sesso",
+    "geslacht",
+    "kon",
+    "sukupuoli",
+    "plec",
+}
+AGE = re.compile(r"(ages?(gr\w*)?|alter\w*|alder\w*|ika|edad|eta|idade|leeftijd|wiek|vek|x)$")
+YEAR = {
+    "year",
+    "years",
+    "period",
+    "time",
+    "jahr",
+    "annee",
+    "ano",
+    "anno",
+    "jaar",
+    "ar",
+    "vuosi",
+    "rok",
+}
+
+RATE, CHANCE, EXPECTANCY, OTHER = "mx", "qx", "ex", "other"
+_SYMBOL = re.compile(
+    r"(?<![^\W_])[n\d]?([mqeplLdTaS])(?:_?x|\s?\(x(?:,\s?n)?\))(?![^\W_])", re.IGNORECASE
+)
+_PHRASES = (
+    (
+        EXPECTANCY,
+        "expectation|expectancy|lifexp|lebenserwartung|esperan|speranza|livsl|levensverw|elinajan",
+    ),
+    (OTHER, "surviv|surviec|uberleb|overlev|probsurv|supervi|sopravv|number|person years"),
+    (
+        CHANCE,
+        "probab|probdeath|chance|risk|risiko|wahrscheinlich|quotient|sterftekans|sannsynl|kuolemanvaara|dodshyppig",
+    ),
+    (RATE, r"\brates?\b|deathrate|hazard|sterberate|sterbeziffer|taux|\btasa|\btaxa|dodstal"),
+)
+_SCALES = (
+    (100_000, r"(per|pro|pour|por|je|x) ?100 ?000"),
+    (10_000, r"(per|pro|pour|por|je|x) ?10 ?000"),
+    (1_000, r"(per|pro|pour|por|je|x) ?(1 ?000|mille?|mil|thousand|tusen)\b|\b1 ?000 ?[qm] ?x"),
+    (100, r"per ?cent|prozent|procent|per 100\b"),
+)
+
+
+def sex_in(text: str, *, letters: bool = True) -> str | None:
+    """The sex that some text names, if it names one. Both together are the total."""
+    found = words(_SYMBOL.sub(" ", text))
+    sexes = {_SEX_OF[word] for word in found if word in _SEX_OF}
+    if not sexes and letters and len(found) == 1:
+        return _LETTERS.get(found[0])
+    if len(sexes) > 1:
+        sexes.discard(TOTAL)
+    return sexes.pop() if len(sexes) == 1 else TOTAL if sexes else None
+
+
+def sexes_of(labels: list[str]) -> list[str] | None:
+    """The sex that each label stands for, if all stand for different ones."""
+    sexes = [sex_in(label) for label in labels]
+    if {"h", "m"} <= {label.lower() for label in labels}:  # hombres and mujeres
+        sexes = [
+            FEMALE if label.lower() == "m" else sex
+            for label, sex in zip(labels, sexes, strict=True)
+        ]
+    known = [sex for sex in sexes if sex]
+    return known if len(set(known)) == len(labels) > 0 else None
+
+
+def quantity_in(text: str) -> str | None:
+    """Which column of a life table some text names. A symbol counts for more than words."""
+    if symbol := _SYMBOL.search(text):
+        return {"m": RATE, "q": CHANCE, "e": EXPECTANCY}.get(symbol[1].lower(), OTHER)
+    joined = " ".join(words(text))
+    if joined in ("m", "q"):
+        return CHANCE if joined == "q" else None
+    return next((kind for kind, phrase in _PHRASES if re.search(phrase, joined)), None)
+
+
+def scale_in(text: str) -> int | None:
+    """How many people some text says that values are per."""
+    joined = " ".join(words(text.replace("\u2030", " per mille ").replace("%", " percent ")))
+    return next((scale for scale, phrase in _SCALES if re.search(phrase, joined)), None)

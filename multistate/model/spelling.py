@@ -1,0 +1,60 @@
+"""Gives the names and labels in a model's files the spelling that the model uses."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from multistate.files.cells import folded, squeezed, without_unit, words
+from multistate.files.vocabulary import FEMALE, MALE, sexes_of
+from multistate.model.spec import ModelSpec
+
+_QUOTED = re.compile(r"'([^']*)'|\"([^\"]*)\"")
+_OWN_NAMES = ("age", "sex", "state", "duration", "id")
+_YEARS = ("", "year", "years", "y", "yr", "yrs")
+_WORDED = {"population", "formulas", "transitions", "arrivals", "events", "outcomes", "contact"}
+
+
+class Spelling:
+    """Where the model spells a label in two ways, a file's is left as it is."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        written = list(_texts(spec.model_dump(include=_WORDED, exclude={"population": {"file"}})))
+        labels = {a or b for text in written for a, b in _QUOTED.findall(text)} | {*spec.states}
+        for table in spec.tables.values():
+            labels.update(_texts(table.rows), (MALE, FEMALE) if table.life_table else ())
+        self._labels: dict[str, str | None] = {}
+        for label in sorted(labels):
+            self._labels[folded(label)] = None if folded(label) in self._labels else label
+        names = {
+            name for text in written for name in re.findall(r"[^\W\d]\w*", _QUOTED.sub("", text))
+        }
+        self._exact = names.union(spec.clocks, spec.population.attributes)
+        taken = {*spec.parameters, *spec.formulas}
+        self._names = {squeezed(x): x for x in (*sorted(self._exact - taken), *_OWN_NAMES)}
+        self._taken = taken
+
+    def labels(self, found: list[str]) -> list[str]:
+        """A column's labels. The first file to have a new one settles its spelling."""
+        is_unknown = not any(folded(label) in self._labels for label in found)
+        if is_unknown and (sexes := sexes_of(found)) and {MALE, FEMALE} & {*self._labels}:
+            found = sexes
+        return [self._labels.setdefault(folded(label), label) or label for label in found]
+
+    def name(self, header: str) -> str:
+        """The name under which expressions read a column."""
+        if header in self._exact and squeezed(header) not in _OWN_NAMES:
+            return header
+        bare, unit = without_unit(header)
+        bare = header if squeezed(bare) == "age" and unit.lower() not in _YEARS else bare
+        name = self._names.get(squeezed(header)) or self._names.get(squeezed(bare))
+        name = name or (header.lower() if header.isidentifier() else "_".join(words(header)))
+        return header if name in self._taken else name
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    for part in (
+        value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    ):
+        yield from _texts(part)
