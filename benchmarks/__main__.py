@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SUITES = ("people", "counts", "economics", "events", "ranks", "outbreaks")
+SUITES = ("people", "counts", "economics", "events", "ranks", "outbreaks", "files")
 
 
 def main(names: list[str]) -> int:

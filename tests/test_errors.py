@@ -204,7 +204,7 @@ def test_a_pole_too_sharp_to_integrate_is_refused():
         ({"record": ["event"]}, "Did you mean 'events'?"),
         ({"engine": "ode", "record": "people"}, "Use micro or des"),
         ({"engine": "micro", "step": 1e-6}, "longer step"),
-        ({"replicates": 10**7}, "fewer times or replicates"),
+        ({"replicates": 10**7}, "fewer times, replicates"),
         ({"size": 10**9, "record": "people"}, "limit of 50,000,000 rows"),
     ],
 )

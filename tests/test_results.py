@@ -159,3 +159,17 @@ def test_the_plot_shows_names_as_they_are(tmp_path):
     figure.savefig(tmp_path / "plot.png")
     assert [len(panel.lines) for panel in figure.axes] == [2, 1]
     assert figure.axes[0].get_legend().get_texts()[1].get_text() == "_b"
+
+
+def test_results_show_in_a_notebook_with_names_as_text():
+    name = "<script>x</script>"
+    model = build(
+        f"{name} b", name=name, size=50, parameters={"r": 1}, **{name: (name, "b", {"rate": "r"})}
+    )
+    fit = ms.calibrate(model, parameters="r", targets=[{"state": name, "value": 0.5}], engine="ode")
+    survey = ms.survey.sample(ms.Simulation(model, seed=1), 5, seed=1)
+    for shown in (ms.run(model, seed=1), fit, survey):
+        assert "<table" in shown._repr_html_()
+        assert "&lt;script&gt;" in shown._repr_html_()
+        assert name not in shown._repr_html_()
+    assert "<table" in ms.compare(model, engines="des", seed=1, replicates=20)._repr_html_()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from multistate.analysis.estimates import KEYS, Estimates
+from multistate.files.notebook import display
 from multistate.model.units import in_words
 from multistate.runner.settings import Setup
 
@@ -74,6 +75,10 @@ class Comparison:
 
     def __repr__(self) -> str:
         return self.verdict
+
+    def _repr_html_(self) -> str:
+        first, *others = self.verdict.split("\n")
+        return display(first, {"Engines": self.engines}, [*others, *self.notes])
 
     def _within(self) -> str:
         judged = self.table.dropna(subset="distance")

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 import warnings
@@ -49,6 +50,8 @@ def main() -> None:
     # The libraries make a million lasting objects, which are not worth searching for garbage.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Some terminals cannot show every name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _share(_join())
     except ModelError as error:

@@ -14,6 +14,7 @@ from multistate.contact.places import EMERGENCY, HOSPITAL, coordinates
 from multistate.contact.population import Population, describe
 from multistate.engines.contract import Plan
 from multistate.errors import ModelError, unknown
+from multistate.files.notebook import display
 from multistate.model.contact import PLACES
 from multistate.model.divisions import axes_of
 from multistate.runner.result import Result
@@ -157,6 +158,10 @@ class Outbreak:
 
     def __repr__(self) -> str:
         return repr(self.result).replace("<Result", "<Outbreak")
+
+    def _repr_html_(self) -> str:
+        tables = {"Attack rates": self.attack_rates(), "Outcomes per person": self.result.summary()}
+        return display(repr(self), tables, self.result.notes)
 
     def _table(self, make: Callable[[Run], pd.DataFrame]) -> pd.DataFrame:
         plan, parts = self._plan, []

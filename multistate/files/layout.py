@@ -90,9 +90,11 @@ def find_layout(sample: list[Row], file: str) -> Layout:
         )
     width = max(len(cells) for cells in rows[top : last + 1])
     above = [
-        [" ".join(cell.split()) for cell in cells] + [""] * (width - len(cells))
+        [" ".join(cell.split()) * bool(cell.strip("-=:")) for cell in cells]
+        + [""] * (width - len(cells))
         for cells in rows[top : last + 1]
     ]
+    above = [cells for cells in above if any(cells)] or above
     headings = _headings(above)
     return Layout(
         titles=tuple(" ".join(filter(None, cells)) for cells in rows[:top]),
@@ -149,6 +151,9 @@ def _last_name_row(rows: list[list[str]], full: list[int], numeric: frozenset[in
     best = max(named, key=lambda index: _filled(rows[index]))
     labels = _labels(rows[first:], numeric)
     for index in range(best + 1, first):
+        if len(rows[index]) > 1 and not "".join(rows[index]).strip("-=:"):  # a rule, or no units
+            best = index
+            continue
         # A second row of names, or of units, must not be a row of data with a slip in it.
         has_digits = any(
             re.search(r"^\D*\d[\d.,]*\D*$", cell) for cell in rows[index] if len(cell) > 4

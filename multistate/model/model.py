@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 MOST_BYTES = 2_000_000
 _MOST_NESTING = 12
 _TOO_NESTED = "The model nests deeper than any key allows. Check its brackets."
+# tomllib takes time in the square of the number of parts in a dotted key.
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}""")
 _BUNDLED = Path(__file__).parent.parent / "bundled"
 Functions = Mapping[str, Callable[..., float]]
 
@@ -104,6 +106,8 @@ def load(path: str | os.PathLike[str], *, functions: Functions | None = None) ->
     content = read_bytes(path, MOST_BYTES, "Move large tables to CSV files.")
     text, encoding = decode(content, str(path), None, "Save the file as UTF-8.")
     remarks = (f"{path} is not Unicode, and is read as {GUESSED}.",) * (encoding == GUESSED)
+    if _LONG_KEY.search(text):
+        raise ModelError(_TOO_NESTED, file=str(path))
     try:
         mapping = tomllib.loads(text)
     except RecursionError:

@@ -56,7 +56,8 @@ def _shares(value: Any) -> Any:
 Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Scalar = Annotated[float | str, BeforeValidator(_scalar)]
-Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
+_ONE_OR_MORE = BeforeValidator(_listed, str | list[str])
+Names = Annotated[list[str], Field(min_length=1), _ONE_OR_MORE]
 
 
 class _Section(BaseModel):
@@ -78,7 +79,7 @@ class JointSpec(_Section):
 class FileSpec(_Section):
     file: str | None = None
     where: dict[str, Scalar] = {}
-    sheet: Annotated[str, BeforeValidator(str)] | None = None
+    sheet: Annotated[str, BeforeValidator(lambda name: str(name), str | int)] | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     dates: Literal["day first", "month first"] | None = None
@@ -96,7 +97,9 @@ class TableSpec(FileSpec):
 
 class PopulationSpec(FileSpec):
     size: Whole | None = None
-    state: Annotated[dict[str, Scalar], BeforeValidator(_shares)] | None = None
+    state: (
+        Annotated[dict[str, Scalar], BeforeValidator(_shares, str | dict[str, Scalar])] | None
+    ) = None
     counts: dict[str, Whole] = {}
     duration: Scalar | None = None
     clocks: dict[str, Scalar] = {}
@@ -124,7 +127,12 @@ class ArrivalSpec(_Section):
 class EventSpec(_Section):
     changes: dict[str, Scalar] = Field(alias="set")
     when: Scalar | None = None
-    at: Annotated[list[Scalar], BeforeValidator(_several), Field(min_length=1)] | None = None
+    at: (
+        Annotated[
+            list[Scalar], Field(min_length=1), BeforeValidator(_several, Scalar | list[Scalar])
+        ]
+        | None
+    ) = None
     every: Scalar | None = None
     rate: Scalar | None = None
     on: Names | None = None
@@ -140,7 +148,7 @@ class OutcomeSpec(_Section):
 
 class StrategySpec(_Section):
     parameters: dict[str, Scalar] = {}
-    policies: Annotated[list[str], BeforeValidator(_listed)] = []
+    policies: Annotated[list[str], _ONE_OR_MORE] = []
 
 
 class BehaviourSpec(_Section):
@@ -166,7 +174,7 @@ class PolicySpec(_Section):
     ages: tuple[Number, Number] | None = None
     branches: list[Whole] = []
     residual: Scalar | None = None
-    close: Annotated[list[str], BeforeValidator(_listed)] = []
+    close: Annotated[list[str], _ONE_OR_MORE] = []
     contacts: dict[str, Scalar] = {}
 
 
@@ -196,12 +204,14 @@ class RunSpec(_Section):
 
 
 class ModelSpec(_Section):
-    format: Whole = FORMAT
+    format: Annotated[Literal[1], BeforeValidator(_whole)] = 1
     name: str = "model"
     states: Annotated[list[str], Field(min_length=1)]
     time_unit: Unit = "year"
     cycle: Scalar | None = None
-    parameters: dict[str, Annotated[ParameterSpec, BeforeValidator(_parameter)]] = {}
+    parameters: dict[
+        str, Annotated[ParameterSpec, BeforeValidator(_parameter, float | ParameterSpec)]
+    ] = {}
     joint: dict[str, JointSpec] = {}
     formulas: dict[str, Scalar] = {}
     clocks: dict[str, Names] = {}
@@ -230,7 +240,7 @@ _EXPECTED = {
 def validate(mapping: Mapping[str, Any], root: Place) -> ModelSpec:
     """The spec in `mapping`, or a ModelError for its first fault."""
     version = mapping.get("format", FORMAT)
-    if version != FORMAT:
+    if isinstance(version, int) and version != FORMAT:
         raise (root / "format").error(
             f"This model is in format {version!r}, and this version of multistate reads format "
             f"{FORMAT}. Upgrade multistate."

@@ -13,6 +13,7 @@ import xarray as xr
 from multistate._arrays import Array
 from multistate.engines.catalogue import ENGINES
 from multistate.errors import ModelError
+from multistate.files.notebook import display
 from multistate.runner import grouped, records, storage
 from multistate.runner.precision import critical_value
 
@@ -138,6 +139,13 @@ class Result:
         return (
             f"<Result of {name!r} on {settings['engine']}: "
             f"size {settings['size']:,}, replicates {settings['replicates']:,}, seed {self.seed}>"
+        )
+
+    def _repr_html_(self) -> str:
+        last = self.occupancy.isel(time=-1, drop=True).mean("replicate").to_pandas()
+        people = f"People at time {self.occupancy['time'].values[-1]:g}"
+        return display(
+            repr(self), {"Outcomes per person": self.summary(), people: last}, self.notes
         )
 
     @property

@@ -9,6 +9,7 @@ import pandas as pd
 from multistate._arrays import Array
 from multistate.engines.randomness import name_key, uniforms_at
 from multistate.errors import ModelError, listing, unknown
+from multistate.files.notebook import display
 from multistate.model.asking import Asker
 from multistate.model.divisions import By, axes_of
 from multistate.model.scope import Scope
@@ -91,6 +92,9 @@ class Survey:
     def __repr__(self) -> str:
         counts = self.truth["participation"].value_counts()
         return f"<Survey: {', '.join(f'{n:,} {name}' for name, n in counts.items() if n)}>"
+
+    def _repr_html_(self) -> str:
+        return display(repr(self), {"Data": self.data}, self.notes)
 
     def _later(self, simulation: Simulation) -> tuple[World, float]:
         if self._protocol.origin is None or not isinstance(simulation, Simulation):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from multistate._arrays import Array
 from multistate.errors import ModelError
+from multistate.files.notebook import display
 from multistate.model.model import Model, definition_of
 
 if TYPE_CHECKING:
@@ -40,6 +41,9 @@ class Calibration:
         values = "".join(f", {name} = {value:.6g}" for name, value in self.parameters.items())
         ending = "converged" if self.converged else "NOT converged"
         return f"<Calibration of {self.model.name!r}: {ending}, loss {self.loss:.4g}{values}>"
+
+    def _repr_html_(self) -> str:
+        return display(repr(self), {"Targets": self.fit}, self.notes)
 
 
 def ratio(counted: Array, among: Array) -> Array:
