@@ -19,7 +19,9 @@ def main(out: Path, size: int, replicates: int) -> None:
         rates = outbreak.attack_rates().groupby("strategy", observed=True)["attack_rate"]
         table.insert(0, "attack_rate", rates.mean())
         print(
-            f"\n{disease}: cost in euros and effect in QALYs, per person", table.round(4), sep="\n"
+            f"\n{disease}: cost in euros and effect in QALYs, per person",
+            table.round(4).to_string(),
+            sep="\n",
         )
         table.to_csv(out / f"{disease}.csv")
         outbreak.plot().savefig(out / f"{disease}_curves.png", dpi=80)

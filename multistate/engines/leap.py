@@ -10,7 +10,7 @@ from multistate.engines.allotment import Allotment
 from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally, census_width
 from multistate.engines.jumping import jump, reachable
 from multistate.engines.network import by_line, initial_amounts, network
-from multistate.engines.stepping import Stepper
+from multistate.engines.stepper import Stepper
 
 _JOB_WORK = 2_000_000  # compartments times steps
 _MOST_CELLS = 4_000_000

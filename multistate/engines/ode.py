@@ -23,7 +23,7 @@ from multistate.engines.contract import (
     census_width,
 )
 from multistate.engines.faults import Invalid, in_case
-from multistate.engines.flowing import Flow, Mesh, carry, compile_system
+from multistate.engines.flowing import Flow, Mesh, carry
 from multistate.engines.jit import private
 from multistate.engines.ledger import Balance
 from multistate.engines.network import (
@@ -35,6 +35,7 @@ from multistate.engines.network import (
     initial_amounts,
     network,
 )
+from multistate.engines.system import compile_system
 from multistate.errors import ModelError
 
 # Compartments times cells that one mesh may take by default: a few seconds' work.
