@@ -13,14 +13,11 @@ from benchmarks.measure import Finding
 
 # A first, small file loads the libraries and the kernels, which then count for neither size.
 _SCRIPT = """
-import resource, sys, time, multistate as ms
-
-def peak():
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+import sys, time, multistate as ms
+from benchmarks.measure import peak_memory
 
 for file in sys.argv[1:]:
-    before, started = peak(), time.perf_counter()
+    before, started = peak_memory(), time.perf_counter()
     rate = "0.0001 * exp(age / 12) * (1 + (sex == 'male')) * sbp / 130"
     model = ms.Model.from_dict({
         "states": ["alive", "dead"],
@@ -28,7 +25,7 @@ for file in sys.argv[1:]:
         "transitions": {"death": {"from": "alive", "to": "dead", "rate": rate}},
     })
     ms.run(model, until=10, seed=1, workers=1)
-print(time.perf_counter() - started, (peak() - before) / 1e9)
+print(time.perf_counter() - started, peak_memory() - before)
 """
 
 

@@ -1,8 +1,10 @@
 """How a benchmark is timed and judged."""
 
+import resource
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 Task = Callable[[], object]
 
@@ -52,3 +54,10 @@ def race(first: Task, second: Task, rounds: int = 7) -> tuple[float, float]:
             if turn:
                 best[index] = min(best[index], time.perf_counter() - start)
     return best[0], best[1]
+
+
+def peak_memory() -> float:
+    """This process's peak, in GB. On Linux, getrusage would count that of its parent too."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9

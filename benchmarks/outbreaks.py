@@ -28,8 +28,8 @@ for size in (5_000, 1_000_000):
 print(built - started, time.perf_counter() - built, sim.summary["cum_infections"] / size)
 """
 _NATION = """
-import resource, sys, multistate as ms
-from benchmarks.measure import race
+import multistate as ms
+from benchmarks.measure import peak_memory, race
 flu, options = ms.example("influenza"), dict(seed=1, strategies="none", workers=1)
 large, small = (ms.contact.Population.synthetic(size) for size in (9_000_000, 1_000_000))
 rates = []
@@ -38,8 +38,7 @@ times = race(
     lambda: ms.contact.run(flu, small, **options).attack_rates(),
     rounds=3,
 )
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(*times, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, rates[0]["attack_rate"][0])
+print(*times, peak_memory(), rates[0]["attack_rate"][0])
 """
 
 

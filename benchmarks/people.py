@@ -54,12 +54,11 @@ def findings() -> Iterator[Finding]:
         yield Finding(f"{name} on two workers, against one", *times, 1.7, at_least=True)
 
     script = (
-        "import resource, sys, multistate as ms;"
+        "import multistate as ms; from benchmarks.measure import peak_memory;"
         "ms.run(ms.example('stroke_diabetes'), engine='micro', size=10_000_000);"
-        "peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss;"
-        "print(peak * (1 if sys.platform == 'darwin' else 1024))"
+        "print(peak_memory())"
     )
-    peak = int(_python("-c", script)) / 1e9
+    peak = float(_python("-c", script))
     yield Finding("Peak memory for ten million people, against 1 GB", peak, 1, 1, unit="GB")
 
     command, imports = race(

@@ -10,7 +10,8 @@ from benchmarks.measure import Finding
 
 # A small run first loads the kernels, so that start-up is not timed.
 _SCRIPT = """
-import resource, sys, time
+import sys, time
+from benchmarks.measure import peak_memory
 from mpi4py import MPI
 import multistate as ms
 
@@ -18,9 +19,7 @@ model, options = ms.example("stroke_diabetes"), dict(engine="micro", seed=1, wor
 ms.run(model, size=100_000, **options)
 started = time.perf_counter()
 ms.run(model, size=int(sys.argv[1]), **options)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-peak *= 1 if sys.platform == "darwin" else 1024
-figures = MPI.COMM_WORLD.gather((time.perf_counter() - started, peak / 1e9))
+figures = MPI.COMM_WORLD.gather((time.perf_counter() - started, peak_memory()))
 if figures:
     print(*map(max, zip(*figures)))
 """

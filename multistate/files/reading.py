@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 MOST_BYTES = 1_500_000_000
 MOST_CELLS = 400_000_000
-_BATCH = 20_000
+_BATCH = 1_000  # few enough rows that the garbage collector stays idle
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "summa", "totalt", "insgesamt")
 _ENCODING = 'Give it, as in encoding = "cp1250", or save the file as UTF-8.'
 _OTHER_KINDS = {

@@ -9,7 +9,7 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.process import STATE
-from multistate.engines.resident.blocks import Clerk, check_room
+from multistate.engines.resident.blocks import Clerk, check_room, moments_of
 from multistate.engines.resident.stages import counts_of, opening, stage
 from multistate.population.table import code_of
 from multistate.population.world import Block, Laws, World
@@ -33,7 +33,13 @@ def advanced(world: World, until: Fraction) -> World:
     """The world at a time that is no earlier, and on the grid if there is one."""
     plan = world.laws.setup.plan
     if not world.has_begun:
-        world = replace(passed(world, opening(plan), begins=True), has_begun=True)
+        moments = opening(plan)
+        if until and not (plan.model.interaction or plan.model.arrivals):  # One copy will do.
+            world, moments = (
+                replace(world, now=until),
+                moments_of(moments, stage(plan, world.now, until)),
+            )
+        world = replace(passed(world, moments, begins=True), has_begun=True)
     while world.now < until:
         # With count(), every rate reads the counts as they were at the start of its step.
         stop = world.now + plan.step if plan.model.interaction and plan.step else until

@@ -2,6 +2,7 @@
 
 import math
 import mmap
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -133,9 +134,11 @@ class Staging:
 
 
 def _untouched(dtype: Any, *shape: int) -> Array:
-    """Zeros that cost neither time nor memory until they are used, a small page at a time."""
+    """Zeros that cost neither time nor memory until they are used."""
     count = math.prod(shape)
     memory = mmap.mmap(-1, max(count, 1) * np.dtype(dtype).itemsize, **_PRIVATE)
+    with suppress(AttributeError, OSError):  # Large pages make scattered reads quicker.
+        memory.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(memory, dtype, count).reshape(shape)
 
 
