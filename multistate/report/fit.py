@@ -48,7 +48,7 @@ def _panel(panel: Axes, fit: pd.DataFrame, keys: list[str]) -> None:
                 rows["place"], values, marks[column], color=colour, ms=size, mfc="none"
             )
             names.append(f"{label} {column.replace('value', 'target')}".strip())
-    if "scale" in fit and (fit["scale"] == "log").all():
+    if len(fit) > 1 and "scale" in fit and (fit["scale"] == "log").all():
         panel.set_yscale("log")
     elif fit["value"].astype(float).min() >= 0:
         panel.set_ylim(0, panel.get_ylim()[1] * 1.1)
