@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from multistate._arrays import Array
+from multistate._arrays import Array, ratio
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
@@ -81,7 +81,7 @@ def coverage(
         (cases, among), (true_cases, true_among) = (
             _shares(run, name, notes) for run in (setup, exact)
         )
-        truth = true_cases[0] / np.where(true_among[0] > 0, true_among[0], np.nan)
+        truth = ratio(true_cases[0], true_among[0])
         moments = [float(time) for time in setup.plan.times]
         tables.append(_table(size, moments, _holds(cases, among, truth, level), among > 0))
         empty += [

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from multistate._arrays import Array
+from multistate._arrays import Array, ratio
 from multistate.contact.engine.layout import HOURS, NOWHERE
 from multistate.contact.places import EMERGENCY, HOSPITAL, coordinates
 from multistate.contact.population import Population, describe
@@ -76,7 +76,7 @@ class Outbreak:
         def count(run: Run) -> pd.DataFrame:
             found = run["place"][run["place"] >= 0] if by == "place_type" else run["infected"]
             counts = np.bincount(groups[found], minlength=len(labels))
-            rates = counts / np.where(sizes > 0, sizes, np.nan)
+            rates = ratio(counts, sizes)
             columns = {"people": sizes.astype(int), "infections": counts, "attack_rate": rates}
             return pd.DataFrame(({by: labels} if by else {}) | columns)
 

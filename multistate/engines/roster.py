@@ -32,10 +32,15 @@ def roster(plan: Plan) -> Roster:
     columns = np.array(list(register.columns.values())).reshape(-1, len(register.weights))
     reach = register.weights.cumsum() * (size / register.weights.sum())
     reach[np.flatnonzero(register.weights)[-1] :] = np.inf
+    return Roster(size, np.ascontiguousarray(columns.T), reach, placed, spreading_stride(size))
+
+
+def spreading_stride(size: int) -> int:
+    """A step that visits each of `size` positions once, spread evenly from the start."""
     stride = round(size * (math.sqrt(5) - 1) / 2)
     while math.gcd(stride, size) != 1:
         stride += 1
-    return Roster(size, np.ascontiguousarray(columns.T), reach, placed, stride)
+    return stride
 
 
 def population_keys(plan: Plan, keys: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -90,7 +89,7 @@ def without(world: World, where: Where) -> World:
 def including(world: World, people: pd.DataFrame | int, state: str | None) -> World:
     """The world with more people. Attributes that are not given are drawn as at the start."""
     model, plan, names = world.laws.definition, world.laws.setup.plan, world.laws.charter.slots
-    if isinstance(people, Integral) or not isinstance(people, pd.DataFrame | Mapping):
+    if not isinstance(people, pd.DataFrame | Mapping):
         people = pd.DataFrame(index=range(whole_number(people, "people", 0, MOST_PEOPLE)))
     table = pd.DataFrame(people).reset_index(drop=True)
     for name in set(table).difference(

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from multistate._arrays import Array
+from multistate._arrays import Array, ratio
 from multistate._version import __version__
 from multistate.errors import ModelError
 from multistate.model.definition import Definition
@@ -158,7 +158,7 @@ def assemble(model: Model, setup: Setup, totals: Totals, **tables: pd.DataFrame)
     arrays = {
         "occupancy": (("time", "state"), totals.occupancy),
         "flows": (("time", "transition"), totals.flows),
-        "measures": (("time", "measure"), counted / np.where(among > 0, among, np.nan)),
+        "measures": (("time", "measure"), ratio(counted, among)),
         "totals": (("outcome",), totals.totals),
     }
     labels = {

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
+from multistate.engines.ledger import SAME_TIME
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
 from multistate.population.table import moves_table
@@ -24,7 +25,7 @@ def true_exits(
             raise ModelError(unknown("transition", name, world.flows), key="event")
     ranks, numbers = world.laws.setup.ranks, people["person"].to_numpy()
     moves = pd.concat(ranks.gather(moves_table(world, numbers)))
-    moves = moves[(moves["time"] > since * (1 + 1e-12)) | (moves["transition"] == "removed")]
+    moves = moves[(moves["time"] > since * (1 + SAME_TIME)) | (moves["transition"] == "removed")]
     is_event = moves["transition"].isin(events)
     at_risk = _at_risk(world.laws.definition, events, set(moves["from"][is_event]))
     kinds = np.select([is_event, moves["to"].isna()], [EVENT, REMOVED], COMPETING)

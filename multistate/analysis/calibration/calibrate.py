@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from multistate._arrays import Array
-from multistate.analysis.calibration.calibration import Calibration, ratio
+from multistate._arrays import Array, ratio
+from multistate.analysis.calibration.calibration import Calibration
 from multistate.analysis.calibration.search import METHODS, Problem
 from multistate.analysis.calibration.targets import Targets, TargetTable, read_targets
 from multistate.analysis.sampling import run_samples

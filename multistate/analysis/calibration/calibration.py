@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from multistate._arrays import Array
 from multistate.errors import ModelError
 from multistate.files.notebook import display
 from multistate.model.model import Model, definition_of
@@ -44,8 +42,3 @@ class Calibration:
 
     def _repr_html_(self) -> str:
         return display(repr(self), {"Targets": self.fit}, self.notes)
-
-
-def ratio(counted: Array, among: Array) -> Array:
-    """One over the other; NaN where there is nobody to divide by."""
-    return counted / np.where(among > 0, among, np.nan)

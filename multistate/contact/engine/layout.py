@@ -1,6 +1,5 @@
 """The arrays that the kernel works on."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.contact.places import EMERGENCY, HOME, HOSPITAL, Columns
 from multistate.engines.randomness import Key
+from multistate.engines.roster import spreading_stride
 from multistate.model.contact import KINDS, NUMBERS, PLACES
 
 # A pass is a time at which infection passes: pass 2d is 9:00 on day d, and pass 2d + 1 is 17:00.
@@ -113,9 +113,7 @@ def town_of(people: Columns, places: Columns) -> Town:
     )
     units["place"], units["people"] = chosen, visitors + patients
     units["first"] = visitors.cumsum() - visitors
-    stride = round(size * (math.sqrt(5) - 1) / 2)
-    while math.gcd(stride, size) != 1:
-        stride += 1
+    stride = spreading_stride(size)
     return Town(
         places=table,
         members=members,
