@@ -29,10 +29,9 @@ def roster(plan: Plan) -> Roster:
     placed = np.cumsum([population.counts.get(state, 0) for state in range(len(plan.model.states))])
     if (register := population.register) is None:
         return Roster(size, np.empty((0, 0)), np.empty(0), placed, 1)
-    columns = np.array(list(register.columns.values())).reshape(-1, len(register.weights))
     reach = register.weights.cumsum() * (size / register.weights.sum())
     reach[np.flatnonzero(register.weights)[-1] :] = np.inf
-    return Roster(size, np.ascontiguousarray(columns.T), reach, placed, spreading_stride(size))
+    return Roster(size, register.cells, reach, placed, spreading_stride(size))
 
 
 def spreading_stride(size: int) -> int:

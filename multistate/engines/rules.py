@@ -128,7 +128,7 @@ class RuleWriter:
         uniforms = nodes.leaves(rows, "uniform")
         register = model.population.register
         drawn = uniforms + [
-            nodes.leaf("column", name) for name in (register.columns if register else ())
+            nodes.leaf("column", name) for name in (register.names if register else ())
         ]
         first_drawn = self.place(drawn)
         exits = [self._exit(way) for ways in process.exits for way in ways]

@@ -73,12 +73,16 @@ class Entrants:
 class Register:
     """The rows of a population file: coded columns, and the people that each row stands for."""
 
-    file: str
     digest: str
-    columns: Mapping[str, Array]
+    names: tuple[str, ...]
+    cells: Array  # by (row, column), as the kernels read them
     texts: frozenset[str]  # the columns whose numbers are codes
     weights: Array
-    lines: Array
+
+    @property
+    def columns(self) -> Mapping[str, Array]:
+        """A view of each column."""
+        return dict(zip(self.names, self.cells.T, strict=True))
 
 
 @dataclass(frozen=True)

@@ -61,8 +61,11 @@ class PopulationReader:
                 for x in self._columns
             )
             self._scope.sources.get(f"{place / 'file'}: {spec.file}", []).append(f"columns {named}")
-            columns, texts = self._columns, frozenset(self._texts.intersection(self._columns))
-            register = Register(sheet.file, sheet.digest, columns, texts, weights, sheet.lines)
+            names, texts = tuple(self._columns), frozenset(self._texts.intersection(self._columns))
+            cells = np.empty((len(weights), len(names)))
+            for index, name in enumerate(names):
+                cells[:, index] = self._columns.pop(name)
+            register = Register(sheet.digest, names, cells, texts, weights)
             size = max(1, round(weights.sum())) if size is None else size
         elif size is None and spec.state is None and counts:
             size = sum(counts.values())
