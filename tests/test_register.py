@@ -105,6 +105,31 @@ def test_a_faulty_row_is_named(tmp_path, column, value, words):
     assert caught.value.line == 32
 
 
+@pytest.mark.parametrize(
+    ("column", "words"),
+    [
+        ("SchoolType", "a school, not daycare"),
+        ("SchoolID", "nobody goes to school"),
+        ("WorkplaceID", "nobody goes to work"),
+        ("WPbranchcode", "no occupations"),
+        ("WPMun", "no regions"),
+    ],
+)
+def test_the_notes_say_what_a_missing_column_costs(column, words):
+    register = synthetic_register(300, seed=1)
+    assert len(Population.from_register(register).notes) == 1
+    population = Population.from_register(register.rename(columns={column: "other"}))
+    outbreak = ms.contact.run(ms.example("influenza"), population, days=1, seed=1)
+    assert any(words in note for note in outbreak.result.notes)
+
+
+@pytest.mark.parametrize("column", ["SchoolType", "SchoolID", "WorkplaceID"])
+def test_rows_that_name_half_a_place_are_counted_in_the_notes(column):
+    register = synthetic_register(300, seed=1)
+    register.loc[register[column].dropna().index[:3], column] = None
+    assert f"no {column} in 3 of its rows" in Population.from_register(register).notes[1]
+
+
 def test_a_partial_register_may_lack_parents():
     register = pd.DataFrame(synthetic_register(200, seed=1)).query("BirthY > 1985")
     assert len(Population.from_register(register, partial=True)) == len(register) > 20

@@ -73,7 +73,7 @@ class Population:
         year = latest if year is None else whole(year, "year", 0)
         sites = {EMERGENCY: emergency_rooms, HOSPITAL: hospitals}
         people, places = arrange(checked, year, whole(department, "department", 1), sites)
-        return cls(people, places, (f"Ages are those at the end of {year}.",))
+        return cls(people, places, (f"Ages are those at the end of {year}.", *checked.gaps()))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Population":

@@ -1,6 +1,6 @@
 """Reads and checks a register in the columns of MicroSim's base file (Brouwers et al.)."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,17 @@ NONE = -1
 _NEEDED = ("IndID", "BirthY", "Sex", "FamID", "DwSquare")
 _NAMES = {name.lower(): name for name in COLUMNS if name not in ("FamType", "CompanyID")}
 _NAMES["workplid"] = "WorkplaceID"
+_WITHOUT_ANY = {
+    "SchoolID": "nobody goes to school or daycare",
+    "WorkplaceID": "nobody goes to work",
+    "WPbranchcode": "there are no occupations, and care units have no staff",
+    "WPMun": "there are no regions",
+}
+_WITHOUT_ONE = (
+    ("SchoolID", "SchoolType", "A place with no type on any row is a school, not daycare"),
+    ("SchoolSquare", "SchoolID", "Those people go to no school"),
+    ("WPSquare", "WorkplaceID", "Those people go to no workplace"),
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,16 @@ class Register:
             row, others = int(bad.argmax()), int(bad.sum()) - 1
             more = f" {others:,} more rows are like it." * bool(others)
             raise self.blame(message.format(f"{name} {self.columns[name][row]}") + more, row)
+
+    def gaps(self) -> Iterator[str]:
+        """A note for each column that may be empty, where its being so changes an outbreak."""
+        has = {name: column != NONE for name, column in self.columns.items()}
+        for name, lost in _WITHOUT_ANY.items():
+            if not has[name].any():
+                yield f"Nobody in the register has a {name}, so {lost}."
+        for given, lacking, lost in _WITHOUT_ONE:
+            if count := np.count_nonzero(has[given] & ~has[lacking]):
+                yield f"The register has {given} but no {lacking} in {count:,} of its rows. {lost}."
 
 
 def wanted(headers: Iterable[str]) -> list[str]:
