@@ -8,21 +8,21 @@ from multistate.errors import ModelError
 
 if TYPE_CHECKING:
     from multistate import contact, survey
+    from multistate.analysis.agreement.compare import compare
     from multistate.analysis.calibration.alignment import align
     from multistate.analysis.calibration.calibrate import calibrate
-    from multistate.analysis.compare import compare
     from multistate.analysis.coverage import coverage
     from multistate.analysis.economics.breakdown import breakdown
     from multistate.analysis.economics.cea import cea
     from multistate.analysis.economics.psa import psa
     from multistate.analysis.economics.sensitivity import sensitivity
-    from multistate.analysis.observed import observed_rates
+    from multistate.analysis.estimation.observed_rates import observed_rates
     from multistate.analysis.prevalence import PrevalenceEquation
     from multistate.files.reading import read_table
     from multistate.model.model import Model, example, load
-    from multistate.population.simulation import Simulation
-    from multistate.runner.result import Result, load_result
+    from multistate.results.result import Result, load_result
     from multistate.runner.run import run
+    from multistate.simulation.simulation import Simulation
 
 __all__ = [
     "Model",
@@ -54,18 +54,18 @@ _PACKAGES = ("contact", "survey")
 _HOMES = {
     "analysis.calibration.alignment": ("align",),
     "analysis.calibration.calibrate": ("calibrate",),
-    "population.simulation": ("Simulation",),
-    "analysis.compare": ("compare",),
+    "simulation.simulation": ("Simulation",),
+    "analysis.agreement.compare": ("compare",),
     "analysis.coverage": ("coverage",),
     "analysis.economics.breakdown": ("breakdown",),
     "analysis.economics.cea": ("cea",),
     "analysis.economics.psa": ("psa",),
     "analysis.economics.sensitivity": ("sensitivity",),
     "analysis.prevalence": ("PrevalenceEquation",),
-    "analysis.observed": ("observed_rates",),
+    "analysis.estimation.observed_rates": ("observed_rates",),
     "files.reading": ("read_table",),
     "model.model": ("Model", "example", "load"),
-    "runner.result": ("Result", "load_result"),
+    "results.result": ("Result", "load_result"),
     "runner.run": ("run",),
 }
 

@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 
 import multistate as ms
 from multistate.engines.catalogue import ENGINES as CATALOGUE
 
+ROOT = Path(__file__).parent.parent
+STORED = ROOT / "tests/stored"
 ENGINES = list(CATALOGUE)
 STEPPED = [name for name, engine in CATALOGUE.items() if engine.stepped]
 CONTINUOUS = [name for name in ENGINES if name not in STEPPED]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from multistate.engines.catalogue import ENGINES
 from multistate.files.atomic import write_text
-from multistate.report.style import save
+from multistate.plots.style import save
 from validation import closed_forms, convergence, distributions, figures, plots, random_models
 from validation.check import Check
 

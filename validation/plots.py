@@ -5,7 +5,7 @@ from math import exp
 from matplotlib.figure import Figure
 
 import multistate as ms
-from multistate.report.style import panels, pen
+from multistate.plots.style import panels, pen
 from validation import convergence
 
 

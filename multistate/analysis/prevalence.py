@@ -83,7 +83,7 @@ class PrevalenceEquation:
         self, ages: Iterable[float], *, start: float = 0.0, trajectories: ArrayLike | None = None
     ) -> "Figure":
         """The slope field and the solution, with simulated `trajectories` by (run, age)."""
-        from multistate.report.methods import plot_slope_field
+        from multistate.plots.methods import plot_slope_field
 
         solution = self.solve(ages, start=start)
         runs = np.empty((0, len(solution))) if trajectories is None else np.asarray(trajectories)

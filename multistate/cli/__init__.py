@@ -14,7 +14,7 @@ from multistate._version import __version__
 from multistate.cli import calibrate, cea, check, compare, contact, coverage, new, run
 from multistate.cli.printing import printable
 from multistate.errors import ModelError
-from multistate.runner.ranks import Ranks, launched, ranks_of
+from multistate.runner.parallel.ranks import Ranks, launched, ranks_of
 
 _INTERRUPTED = 130
 

@@ -74,7 +74,7 @@ def calibrate(
         )
     values = pd.DataFrame(list(found.parameters.items()), columns=["parameter", "value"])
     if out is not None:
-        from multistate.report.style import save
+        from multistate.plots.style import save
 
         tables = {"parameters": values, "fit": found.fit}
         job.deliver(tables, {"fit.png": partial(save, found.plot())})

@@ -9,7 +9,7 @@ import typer
 from multistate.cli import options as opt
 from multistate.cli.job import working
 from multistate.cli.printing import heading, say, show_json, show_notes, show_paragraph, show_table
-from multistate.files.figures import figure
+from multistate.files.formatting import figure
 
 if TYPE_CHECKING:
     from multistate.analysis.economics.assessment import Assessment

@@ -7,8 +7,8 @@ from multistate.cli.printing import say, show_json, show_notes
 def check(model: opt.Source, as_json: opt.Json = False) -> None:
     """Check a model without running it, and say how it was understood."""
     from multistate.engines.catalogue import ENGINES, choose
+    from multistate.model.dry_run import foresee
     from multistate.model.model import definition_of
-    from multistate.model.rehearsal import foresee
 
     definition = definition_of(opt.open_model(model))
     found = {

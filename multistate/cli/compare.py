@@ -7,10 +7,10 @@ import typer
 from multistate.cli import options as opt
 from multistate.cli.job import working
 from multistate.cli.printing import say, show_json, show_notes, show_paragraph, show_table
-from multistate.files.figures import figure
+from multistate.files.formatting import figure
 
 if TYPE_CHECKING:
-    from multistate.analysis.comparison import Comparison
+    from multistate.analysis.agreement.verdict import Comparison
 
 _FILES = ["comparison.csv", "engines.csv", "gap.csv", "differences.png"]
 
@@ -38,7 +38,7 @@ def compare(
 ) -> None:
     """Run a model on every engine, and say whether they agree. Exits with 1 if they do not."""
     loaded = opt.open_model(model)
-    from multistate.analysis.compare import compare as compare_engines
+    from multistate.analysis.agreement.compare import compare as compare_engines
 
     with working(context, loaded, _FILES) as job:
         found = compare_engines(
@@ -63,7 +63,7 @@ def compare(
         "gap": found.gap.reset_index(),
     }
     if out is not None:
-        from multistate.report.style import save
+        from multistate.plots.style import save
 
         plot = {"differences.png": lambda path: save(found.plot(), path)}
         job.deliver(tables, plot if found.table["distance"].notna().any() else {})

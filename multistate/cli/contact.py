@@ -127,7 +127,7 @@ def _summary(outbreak: "Outbreak") -> "pd.DataFrame":
 
 def _write(outbreak: "Outbreak", summary: "pd.DataFrame", job: Job) -> None:
     from multistate.files.export import write_tsv
-    from multistate.report.style import save
+    from multistate.plots.style import save
 
     tables = {name: getattr(outbreak, name)() for name in _TABLES[1:-1]}
     tables |= {f"attack_by_{by}": outbreak.attack_rates(by) for by in _GROUPS}

@@ -12,13 +12,13 @@ import typer
 
 from multistate.cli.printing import say
 from multistate.errors import ModelError
-from multistate.runner.ranks import Ranks, ranks_of
+from multistate.runner.parallel.ranks import Ranks, ranks_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from multistate.model.model import Model
-    from multistate.runner.folder import Folder
+    from multistate.runner.parallel.job_folder import Folder
 
 # Options that have no bearing on what is written.
 _INCIDENTAL = ("model", "seed", "workers", "mpi", "out", "overwrite", "resume", "as_json")
@@ -55,9 +55,9 @@ def working(context: typer.Context, model: "Model", names: Sequence[str]) -> Ite
             raise ModelError("Say which folder to resume, with --out.", key="--resume")
         yield Job(ranks, given["seed"], None)
         return
-    from multistate.model.identity import digest_of
+    from multistate.model.hashes import digest_of
     from multistate.model.model import definition_of
-    from multistate.runner.folder import claim
+    from multistate.runner.parallel.job_folder import claim
 
     description = {"command": context.info_name, "model": digest_of(definition_of(model))}
     description |= {key: value for key, value in given.items() if key not in _INCIDENTAL}

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from multistate.files.figures import figure
+from multistate.files.formatting import figure
 
 if TYPE_CHECKING:
     import pandas as pd

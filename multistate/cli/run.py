@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from multistate.runner.result import Result
+    from multistate.results.result import Result
 
 _TABLES = ("summary", "occupancy", "flows", "measures", "rates", "group_occupancy")
 _FILES = ["result.nc", "people.parquet", "events.parquet", *(f"{name}.csv" for name in _TABLES)]
@@ -127,7 +127,7 @@ def _long(values: "xr.DataArray") -> "pd.DataFrame":
 
 
 def _write(result: "Result", job: Job) -> None:
-    from multistate.runner.result import save_beside_records
+    from multistate.results.result import save_beside_records
 
     tables = {name: _long(getattr(result, name)) for name in _TABLES[1:4]}
     tables["summary"] = result.summary().reset_index()

@@ -12,8 +12,8 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from multistate.model import nodes
-from multistate.model.nodes import (
+from multistate.expressions import nodes
+from multistate.expressions.nodes import (
     INFINITY,
     NAN,
     ONE,

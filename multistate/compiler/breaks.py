@@ -11,8 +11,8 @@ from functools import reduce
 import numpy as np
 
 from multistate.compiler.process import T
-from multistate.model import nodes
-from multistate.model.nodes import INFINITY, NAN, ONE, ZERO, Node, Numbers, apply, where
+from multistate.expressions import nodes
+from multistate.expressions.nodes import INFINITY, NAN, ONE, ZERO, Node, Numbers, apply, where
 
 _STEPS = frozenset({"lt", "le", "eq", "floor", "band", "cell"})
 _THRESHOLDS = frozenset({"lt", "le", "eq", "floor", "band", "min", "max", "abs"})

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.groups import Representatives, represent
 from multistate.compiler.liveness import averaged_slots, live_slots, slots_read
 from multistate.compiler.process import FIRST_CLOCK, STATE, Exit, Process, T
+from multistate.compiler.representatives import Representatives, represent
 from multistate.errors import ModelError
-from multistate.model import nodes
-from multistate.model.checks import Inspector
+from multistate.expressions import nodes
+from multistate.expressions.evaluate import Inputs, evaluate
 from multistate.model.definition import Entrants, Register
-from multistate.model.evaluate import Inputs, evaluate
+from multistate.model.diagnostics import Inspector
 
 MOST_COMPARTMENTS = 5_000_000
 MOST_LINES = 500_000

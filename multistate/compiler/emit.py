@@ -11,8 +11,8 @@ import numpy as np
 from llvmlite import ir
 
 from multistate.errors import ModelError
-from multistate.model.evaluate import SPECIAL
-from multistate.model.nodes import Node, Numbers, walk
+from multistate.expressions.evaluate import SPECIAL
+from multistate.expressions.nodes import Node, Numbers, walk
 
 DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 POINTER = DOUBLE.as_pointer()

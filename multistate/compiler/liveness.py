@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from multistate.compiler.process import FIRST_CLOCK, STATE, Process
-from multistate.model.nodes import Node, leaves, walk
+from multistate.expressions.nodes import Node, leaves, walk
 
 
 def slots_read(roots: Iterable[Node]) -> set[int]:

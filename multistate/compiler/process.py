@@ -14,8 +14,9 @@ from typing import TypeVar
 
 from multistate._arrays import Array
 from multistate.compiler.program import Program
-from multistate.model import nodes
-from multistate.model.checks import SHARE_ROUNDING
+from multistate.expressions import nodes
+from multistate.expressions.distributions import Distribution, cuts, pick
+from multistate.expressions.nodes import INFINITY, NAN, ZERO, Node, apply, leaf, where
 from multistate.model.definition import (
     ROUNDING,
     Definition,
@@ -24,9 +25,8 @@ from multistate.model.definition import (
     Expression,
     Transition,
 )
-from multistate.model.distributions import Distribution, cuts, pick
-from multistate.model.nodes import INFINITY, NAN, ZERO, Node, apply, leaf, where
-from multistate.model.values import constants
+from multistate.model.diagnostics import SHARE_ROUNDING
+from multistate.model.parameters import constants
 
 # The two arguments of every compiled function: a time, and a second number such as a later time.
 T, U = leaf("t"), leaf("u")

@@ -20,8 +20,8 @@ from llvmlite import binding, ir
 
 from multistate._arrays import Array
 from multistate.compiler.emit import DOUBLE, GOLDEN, INTEGER, POINTER, Emitter
-from multistate.model.evaluate import SPECIAL
-from multistate.model.nodes import ZERO, Node, leaf, lesser, walk
+from multistate.expressions.evaluate import SPECIAL
+from multistate.expressions.nodes import ZERO, Node, leaf, lesser, walk
 
 _SIGNATURE = ir.FunctionType(DOUBLE, [POINTER, POINTER, POINTER, DOUBLE, DOUBLE])
 _VARYING = frozenset({"t", "u", "count", "scratch", "uniform", "column"})

@@ -15,9 +15,9 @@ from multistate.contact.population import Population, describe
 from multistate.engines.contract import Plan
 from multistate.errors import ModelError, unknown
 from multistate.files.notebook import display
-from multistate.model.contact import PLACES
-from multistate.model.divisions import axes_of
-from multistate.runner.result import Result
+from multistate.model.sections.contact import PLACES
+from multistate.model.subgroups import axes_of
+from multistate.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -136,13 +136,13 @@ class Outbreak:
 
     def plot(self) -> "Figure":
         """Epidemic curves, hospital load, reproduction numbers and attack rates."""
-        from multistate.report.outbreak import plot_outbreak
+        from multistate.plots.outbreak import plot_outbreak
 
         return plot_outbreak(self)
 
     def map(self) -> "Figure":
         """Where the infected live, as a share of the people there, under each strategy."""
-        from multistate.report.outbreak import plot_map
+        from multistate.plots.outbreak import plot_map
 
         homes = coordinates(self.population._places["square"])
         people, count = self.population._people["home"], len(self._plan.strategies)

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from multistate._arrays import Array
 from multistate.contact.register import NONE, Register
 from multistate.errors import ModelError
-from multistate.model.contact import PLACES
+from multistate.model.sections.contact import PLACES
 
 HOME, DAYCARE, SCHOOL, WORK, EMERGENCY, HOSPITAL = range(len(PLACES))
 HOSPITAL_BRANCH = 85110  # in the Swedish classification of industries

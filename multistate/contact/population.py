@@ -17,8 +17,8 @@ from multistate.contact.sweden import YEAR, synthetic_register
 from multistate.errors import ModelError, in_row
 from multistate.files.atomic import replacing
 from multistate.files.reading import read_sheet
-from multistate.model.contact import PLACES
-from multistate.runner import storage
+from multistate.model.sections.contact import PLACES
+from multistate.results import storage
 from multistate.runner.settings import whole
 
 SEXES = ("male", "female")

@@ -11,11 +11,11 @@ from multistate.contact.engine.jobs import ContactEngine
 from multistate.contact.outbreak import Outbreak
 from multistate.contact.population import SEXES, Population
 from multistate.errors import ModelError, unknown
+from multistate.expressions.units import unit_length
 from multistate.files.sheet import typed_sheet
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of, rewritten, with_values
-from multistate.model.units import unit_length
-from multistate.runner.caveats import WITHOUT_POLICIES
+from multistate.runner.notes import WITHOUT_POLICIES
 from multistate.runner.run import assemble, execute
 from multistate.runner.settings import Length, Options, Setup, settle, whole
 

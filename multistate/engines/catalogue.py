@@ -7,8 +7,8 @@ from typing import Literal
 
 from multistate.engines.contract import Plan, Work
 from multistate.errors import ModelError, unknown
+from multistate.expressions.source import Place
 from multistate.model.definition import Definition
-from multistate.model.source import Place
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from multistate._arrays import Array
+from multistate.engines.compartments.layout import by_line, expected_start, initial_amounts
+from multistate.engines.compartments.stepped.solver import Stepper
 from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally
-from multistate.engines.network import by_line, expected_start, initial_amounts
-from multistate.engines.stepper import Stepper
 
 _JOB_WORK = 2_000_000  # compartments times steps
 

@@ -6,15 +6,8 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
-from multistate.engines.accrual import blank_worth
-from multistate.engines.allotment import Allotment
-from multistate.engines.channels import CHANNEL, COMPARTMENT, STATUS, Arena
-from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally
-from multistate.engines.doob import Full, Layout, Trials, simulate
-from multistate.engines.faults import CASE, Invalid
-from multistate.engines.jit import private, private_records
-from multistate.engines.ledger import SAME_TIME, Balance, calendar
-from multistate.engines.network import (
+from multistate.engines.compartments.initial_counts import Allotment
+from multistate.engines.compartments.layout import (
     Bench,
     Grouping,
     Network,
@@ -24,9 +17,16 @@ from multistate.engines.network import (
     initial_amounts,
     network,
 )
-from multistate.engines.reactions import compile_reactions
-from multistate.engines.rules import NO_AMOUNTS
-from multistate.engines.trees import blank_tree
+from multistate.engines.compartments.ssa.event_loop import Full, Layout, Trials, simulate
+from multistate.engines.compartments.ssa.propensities import CHANNEL, COMPARTMENT, STATUS, Arena
+from multistate.engines.compartments.ssa.reactions import compile_reactions
+from multistate.engines.compartments.ssa.trees import blank_tree
+from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally
+from multistate.engines.runtime.accrual import blank_worth
+from multistate.engines.runtime.faults import CASE, Invalid
+from multistate.engines.runtime.jit import private, private_records
+from multistate.engines.runtime.outputs import SAME_TIME, Balance, calendar
+from multistate.engines.runtime.rules import NO_AMOUNTS
 from multistate.errors import ModelError
 
 MOST_BYTES = 4_000_000_000

@@ -6,11 +6,11 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
-from multistate.engines.allotment import Allotment
+from multistate.engines.compartments.initial_counts import Allotment
+from multistate.engines.compartments.layout import by_line, initial_amounts, network
+from multistate.engines.compartments.stepped.matrix_product import jump, reachable
+from multistate.engines.compartments.stepped.solver import Stepper
 from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally, census_width
-from multistate.engines.jumping import jump, reachable
-from multistate.engines.network import by_line, initial_amounts, network
-from multistate.engines.stepper import Stepper
 
 _JOB_WORK = 2_000_000  # compartments times steps
 _MOST_CELLS = 4_000_000

@@ -7,9 +7,9 @@ every step is visited.
 
 from multistate.compiler.bounds import can_bound
 from multistate.compiler.process import Process
-from multistate.engines import crowd, independent
 from multistate.engines.contract import Plan, Work
-from multistate.engines.rules import rulebook, widest_cell
+from multistate.engines.people import independent, interacting
+from multistate.engines.runtime.rules import rulebook, widest_cell
 
 # With no more steps than this in a cell, visiting them all is quicker than thinning.
 _FEW_STEPS = 32
@@ -28,10 +28,10 @@ def prepare(plan: Plan) -> Work:
     """Choose how to step, and divide the people."""
     stepping = must_step(plan)
     if plan.model.events or plan.model.divisions:
-        from multistate.engines.resident.jobs import divide
+        from multistate.engines.people.staged.jobs import divide
 
         return divide(plan, stepping=stepping)
     book = rulebook(Process.of(plan.model, plan.step), stepping=stepping)
     if plan.model.interaction:
-        return crowd.divide(plan, book)
+        return interacting.divide(plan, book)
     return independent.divide(plan, book, stepping=stepping)

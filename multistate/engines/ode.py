@@ -13,6 +13,17 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
+from multistate.engines.compartments.integral.midpoint import Flow, Mesh, carry
+from multistate.engines.compartments.integral.system import compile_system
+from multistate.engines.compartments.layout import (
+    Grouping,
+    bench,
+    by_line,
+    expected_start,
+    fault_in,
+    initial_amounts,
+    network,
+)
 from multistate.engines.contract import (
     PROGRESS,
     Plan,
@@ -22,20 +33,9 @@ from multistate.engines.contract import (
     blank_tally,
     census_width,
 )
-from multistate.engines.faults import Invalid, in_case
-from multistate.engines.flowing import Flow, Mesh, carry
-from multistate.engines.jit import private
-from multistate.engines.ledger import Balance
-from multistate.engines.network import (
-    Grouping,
-    bench,
-    by_line,
-    expected_start,
-    fault_in,
-    initial_amounts,
-    network,
-)
-from multistate.engines.system import compile_system
+from multistate.engines.runtime.faults import Invalid, in_case
+from multistate.engines.runtime.jit import private
+from multistate.engines.runtime.outputs import Balance
 from multistate.errors import ModelError
 
 # Compartments times cells that one mesh may take by default: a few seconds' work.

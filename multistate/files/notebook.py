@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from typing import TYPE_CHECKING
 
-from multistate.files.figures import figure
+from multistate.files.formatting import figure
 
 if TYPE_CHECKING:
     import pandas as pd

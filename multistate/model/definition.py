@@ -8,14 +8,14 @@ from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 from multistate._arrays import Array
-from multistate.model import nodes
-from multistate.model.distributions import Distribution
-from multistate.model.nodes import Node
-from multistate.model.scope import Scope
-from multistate.model.source import Place
+from multistate.expressions import nodes
+from multistate.expressions.distributions import Distribution
+from multistate.expressions.nodes import Node
+from multistate.expressions.scope import Scope
+from multistate.expressions.source import Place
+from multistate.expressions.units import unit_length
+from multistate.model.sections.tables import Table
 from multistate.model.spec import ModelSpec
-from multistate.model.tables import Table
-from multistate.model.units import unit_length
 
 # How far a probability may stray outside 0 to 1 and still count as rounding.
 ROUNDING = 1e-9

@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from multistate.errors import ModelError, unknown
+from multistate.expressions.source import Place, Source, excerpt
 from multistate.files.text import GUESSED, decode, read_bytes
-from multistate.model.build import build
 from multistate.model.definition import Definition
-from multistate.model.rehearsal import rehearse
-from multistate.model.source import Place, Source, excerpt
+from multistate.model.dry_run import rehearse
+from multistate.model.parameters import checked_changes, default_values
+from multistate.model.sections.build import build
 from multistate.model.spec import FORMAT, validate
-from multistate.model.values import checked_changes, default_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,7 +87,7 @@ class Model:
 
     def plot(self) -> "Figure":
         """A diagram of the states and transitions."""
-        from multistate.report.diagram import plot_diagram
+        from multistate.plots.diagram import plot_diagram
 
         return plot_diagram(self._definition)
 

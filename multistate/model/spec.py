@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from multistate.errors import ModelError, unknown
-from multistate.model.source import Place
+from multistate.expressions.source import Place
 
 FORMAT = 1
 Unit = Literal["year", "month", "week", "day", "hour"]

@@ -8,8 +8,8 @@ import pandas as pd
 
 from multistate.analysis.economics.assessment import Assessment
 from multistate.analysis.economics.cea import CostEffectiveness
-from multistate.files.figures import figure
-from multistate.report.economics import plot_tornado
+from multistate.files.formatting import figure
+from multistate.plots.economics import plot_tornado
 from multistate.report.page import Item, Section, write_page
 
 _HEADINGS = {"icer": "ICER", "nmb": "net benefit", "icer_low": "ICER low", "icer_high": "ICER high"}

@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from multistate.files.atomic import write_text
-from multistate.files.figures import figure
+from multistate.files.formatting import figure
 
 Item: TypeAlias = str | Sequence[str] | pd.DataFrame | Figure
 

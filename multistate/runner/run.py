@@ -18,16 +18,16 @@ from multistate._arrays import Array, ratio
 from multistate._version import __version__
 from multistate.errors import ModelError
 from multistate.model.definition import Definition
-from multistate.model.divisions import By
-from multistate.model.identity import digest_of, fingerprints
+from multistate.model.hashes import digest_of, fingerprints
 from multistate.model.model import Model, definition_of, self_contained
-from multistate.runner.folder import claim
-from multistate.runner.grouped import census_variables
+from multistate.model.subgroups import By
+from multistate.results.records import TABLES, in_order
+from multistate.results.result import Result, load_result, save_beside_records
+from multistate.results.subgroups import census_variables
+from multistate.runner.dispatch import tallies
+from multistate.runner.parallel.job_folder import claim
 from multistate.runner.precision import precision
-from multistate.runner.records import TABLES, in_order
-from multistate.runner.result import Result, load_result, save_beside_records
 from multistate.runner.settings import Length, Options, Setup, settle
-from multistate.runner.sharing import tallies
 from multistate.runner.totals import Totals
 
 FILES = ("result.nc", "people.parquet", "events.parquet")

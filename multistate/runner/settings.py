@@ -16,14 +16,14 @@ from multistate.compiler.grid import Grid
 from multistate.engines.catalogue import Engine, choose
 from multistate.engines.contract import Plan, census_width
 from multistate.errors import ModelError, unknown
-from multistate.model import units
+from multistate.expressions import units
 from multistate.model.definition import Definition
-from multistate.model.divisions import By, divided
-from multistate.model.rehearsal import rehearse, rehearse_constants
+from multistate.model.dry_run import rehearse, rehearse_constants
+from multistate.model.parameters import checked_changes, chosen_strategies, hidden_changes, resolve
 from multistate.model.spec import Counting
-from multistate.model.values import checked_changes, chosen_strategies, hidden_changes, resolve
-from multistate.runner.caveats import caveats
-from multistate.runner.ranks import Ranks, available_workers, ranks_of
+from multistate.model.subgroups import By, divided
+from multistate.runner.notes import caveats
+from multistate.runner.parallel.ranks import Ranks, available_workers, ranks_of
 
 MOST_PEOPLE = 2_000_000_000
 MOST_COUNTED = 10**15

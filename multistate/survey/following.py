@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
-from multistate.engines.ledger import SAME_TIME
+from multistate.engines.runtime.outputs import SAME_TIME
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
-from multistate.population.table import moves_table
-from multistate.population.world import World
+from multistate.simulation.state import World
+from multistate.simulation.tables import moves_table
 
 EXITS = ("event", "competing", "removed", "dropout", "end")
 EVENT, COMPETING, REMOVED, DROPOUT, END = range(5)

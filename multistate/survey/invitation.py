@@ -12,9 +12,9 @@ import pandas as pd
 
 from multistate._arrays import Array
 from multistate.errors import ModelError, listing
-from multistate.model.asking import Asker
-from multistate.model.divisions import Axes
-from multistate.runner.ranks import Ranks
+from multistate.expressions.query import Asker
+from multistate.model.subgroups import Axes
+from multistate.runner.parallel.ranks import Ranks
 from multistate.runner.settings import whole
 
 Size = int | Mapping[Any, int] | None

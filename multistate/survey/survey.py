@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
-from multistate.engines.randomness import name_key, uniforms_at
+from multistate.engines.runtime.randomness import name_key, uniforms_at
 from multistate.errors import ModelError, listing, unknown
+from multistate.expressions.query import Asker
+from multistate.expressions.scope import Scope
 from multistate.files.notebook import display
-from multistate.model.asking import Asker
-from multistate.model.divisions import By, axes_of
-from multistate.model.scope import Scope
-from multistate.population.simulation import Simulation, world_of
-from multistate.population.table import asker_of, tables
-from multistate.population.world import World
-from multistate.runner.ranks import ALONE
+from multistate.model.subgroups import By, axes_of
+from multistate.runner.parallel.ranks import ALONE
 from multistate.runner.settings import whole
+from multistate.simulation.simulation import Simulation, world_of
+from multistate.simulation.state import World
+from multistate.simulation.tables import asker_of, tables
 from multistate.survey.following import DROPOUT, EVENT, EXITS, true_exits
 from multistate.survey.invitation import Size, invite
 

@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from multistate._arrays import Array, ratio
-from multistate.analysis.calibration.calibration import Calibration
+from multistate.analysis.calibration.result import Calibration
 from multistate.analysis.calibration.targets import Targets, TargetTable, parts_of, read_targets
 from multistate.engines.contract import Plan
 from multistate.errors import ModelError

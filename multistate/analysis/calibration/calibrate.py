@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array, ratio
-from multistate.analysis.calibration.calibration import Calibration
-from multistate.analysis.calibration.search import METHODS, Problem
+from multistate.analysis.calibration.optimisers import METHODS, Problem
+from multistate.analysis.calibration.result import Calibration
 from multistate.analysis.calibration.targets import Targets, TargetTable, read_targets
-from multistate.analysis.sampling import run_samples
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
-from multistate.model.divisions import By
 from multistate.model.model import Model, definition_of, with_values
-from multistate.model.values import checked_changes
-from multistate.runner.result import Result
+from multistate.model.parameters import checked_changes
+from multistate.model.subgroups import By
+from multistate.results.result import Result
 from multistate.runner.run import assemble
 from multistate.runner.settings import Length, Options, settle, whole
+from multistate.runner.sweep import run_samples
 
 Bounds = Mapping[str, Sequence[float] | None]
 Objective = Callable[[Result], Any]

@@ -14,9 +14,9 @@ import pandas as pd
 from multistate._arrays import Array
 from multistate.engines.contract import Plan
 from multistate.errors import Blame, ModelError, in_row, unknown
+from multistate.expressions import units
 from multistate.files.cells import folded, squeezed
 from multistate.files.reading import read_sheet
-from multistate.model import units
 from multistate.model.definition import Definition
 from multistate.runner.settings import Options
 from multistate.runner.totals import Totals

@@ -8,12 +8,12 @@ import pandas as pd
 
 from multistate.analysis.economics.breakdown import breakdown
 from multistate.analysis.economics.cea import CostEffectiveness, cea, threshold, thresholds_around
-from multistate.analysis.economics.evidence import positions
+from multistate.analysis.economics.costs_effects import positions
 from multistate.analysis.economics.psa import psa
 from multistate.analysis.economics.sensitivity import sensitivity
-from multistate.files.figures import figure
+from multistate.files.formatting import figure
 from multistate.model.model import Model, definition_of
-from multistate.runner.result import Result
+from multistate.results.result import Result
 from multistate.runner.run import run
 from multistate.runner.settings import RunOptions
 

@@ -8,15 +8,15 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from multistate.analysis.sampling import at_the_end
 from multistate.engines.contract import Plan
 from multistate.errors import ModelError, listing, unknown
-from multistate.model import nodes
+from multistate.expressions import nodes
+from multistate.expressions.nodes import TIME, Node
 from multistate.model.definition import Definition, Expression, Outcome
 from multistate.model.model import Model, definition_of
-from multistate.model.nodes import TIME, Node
 from multistate.runner.run import execute
 from multistate.runner.settings import RunOptions, passed_on, settle, whole
+from multistate.runner.sweep import at_the_end
 
 # How much of a grid point on the turn of a year counts for the year that ends there.
 _CLOSING = {"start": 0.0, "points": 0.0, "end": 1.0, "trapezoid": 0.5, "simpson": 0.5}

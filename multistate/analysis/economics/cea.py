@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
-from multistate.analysis.economics.evidence import Evidence, from_result, from_table
+from multistate.analysis.economics.costs_effects import Evidence, from_result, from_table
+from multistate.analysis.economics.evppi import Smoother
 from multistate.analysis.economics.frontier import SAME, fieller, frontier, tied
-from multistate.analysis.economics.regression import Smoother
 from multistate.errors import ModelError, unknown
+from multistate.results.result import Result
 from multistate.runner.precision import critical_value
-from multistate.runner.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -145,7 +145,7 @@ class CostEffectiveness:
 
     def plot(self, kind: str = "plane", *, wtp: Iterable[float] | None = None) -> "Figure":
         """The cost-effectiveness "plane", or over a range of `wtp`: "ceac", "loss" or "evpi"."""
-        from multistate.report import economics
+        from multistate.plots import economics
 
         if kind not in (kinds := ["plane", "ceac", "loss", "evpi"]):
             raise ModelError(unknown("plot", kind, kinds), key="kind")

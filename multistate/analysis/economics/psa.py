@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
-from multistate.analysis.sampling import at_the_end, mean_outcomes, run_samples
 from multistate.errors import ModelError, unknown
+from multistate.expressions import nodes
+from multistate.expressions.evaluate import evaluate
 from multistate.files.reading import read_sheet
-from multistate.model import nodes
 from multistate.model.definition import Definition
-from multistate.model.evaluate import evaluate
 from multistate.model.model import Model, definition_of
-from multistate.runner.result import Result
+from multistate.results.result import Result
 from multistate.runner.run import assemble, execute
 from multistate.runner.settings import Length, Options, RunOptions, Setup, passed_on, settle, whole
+from multistate.runner.sweep import at_the_end, mean_outcomes, run_samples
 from multistate.runner.totals import Totals
 
 _MOST_SAMPLES = 10_000_000

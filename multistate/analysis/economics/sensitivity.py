@@ -10,13 +10,13 @@ import pandas as pd
 
 from multistate._arrays import Array
 from multistate.analysis.economics import cea
-from multistate.analysis.economics.evidence import positions
-from multistate.analysis.sampling import at_the_end, mean_outcomes, run_samples
+from multistate.analysis.economics.costs_effects import positions
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
-from multistate.model.values import checked_changes
+from multistate.model.parameters import checked_changes
 from multistate.runner.settings import Options, RunOptions, passed_on, settle, whole
+from multistate.runner.sweep import at_the_end, mean_outcomes, run_samples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -142,7 +142,7 @@ class Sensitivity:
         self, *parameters: str, strategy: str | None = None, against: str | None = None
     ) -> "Figure":
         """A tornado of the `swings`; or, given two parameters, a map of the best strategy."""
-        from multistate.report.economics import plot_regions, plot_tornado
+        from multistate.plots.economics import plot_regions, plot_tornado
 
         if not parameters:
             return plot_tornado(self.swings(strategy=strategy, against=against), self.wtp)

@@ -9,14 +9,14 @@ from multistate._arrays import Array
 from multistate.compiler.process import STATE, Process
 from multistate.contact.engine.layout import NOWHERE, Scene, Town
 from multistate.contact.engine.policies import note_case
-from multistate.engines.faults import IN_BEHAVIOUR, fail
-from multistate.engines.jit import Frame, Record, call, copy, helper, inline
-from multistate.engines.lives import Books, begin, count_instant, draw, finish, leave
-from multistate.engines.pack import PACK, Pack, append, frame_for, identify, sort_by_state
-from multistate.engines.randomness import bits_at, name_key, uniform
-from multistate.engines.rules import Rulebook, Rules, RuleWriter
-from multistate.engines.thinning import SOUND, find_moves
-from multistate.model import nodes
+from multistate.engines.people.chunk import PACK, Pack, append, frame_for, identify, sort_by_state
+from multistate.engines.people.moves import Books, begin, count_instant, draw, finish, leave
+from multistate.engines.people.thinning import SOUND, find_moves
+from multistate.engines.runtime.faults import IN_BEHAVIOUR, fail
+from multistate.engines.runtime.jit import Frame, Record, call, copy, helper, inline
+from multistate.engines.runtime.randomness import bits_at, name_key, uniform
+from multistate.engines.runtime.rules import Rulebook, Rules, RuleWriter
+from multistate.expressions import nodes
 
 _ADMISSION = np.uint64(name_key("admission"))
 

@@ -8,13 +8,13 @@ from multistate._arrays import Array
 from multistate.compiler.process import Process
 from multistate.contact.engine.courses import compile_disease
 from multistate.contact.engine.layout import Scene, Town
-from multistate.contact.engine.staging import Staging
+from multistate.contact.engine.setup import Staging
 from multistate.contact.engine.timeline import unfold
 from multistate.engines.catalogue import Engine
 from multistate.engines.contract import Plan, Tally, Work
-from multistate.engines.desk import Desk, Office
-from multistate.engines.faults import in_case
-from multistate.engines.pack import PACK, blank_pack
+from multistate.engines.people.chunk import PACK, blank_pack
+from multistate.engines.people.workspace import Desk, Office
+from multistate.engines.runtime.faults import in_case
 from multistate.errors import ModelError
 
 LOGGED = ("turn", "infected", "infector", "place", "risk")

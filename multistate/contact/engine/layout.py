@@ -6,9 +6,9 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.contact.places import EMERGENCY, HOME, HOSPITAL, Columns
-from multistate.engines.randomness import Key
-from multistate.engines.roster import spreading_stride
-from multistate.model.contact import KINDS, NUMBERS, PLACES
+from multistate.engines.runtime.randomness import Key
+from multistate.engines.runtime.starting import spreading_stride
+from multistate.model.sections.contact import KINDS, NUMBERS, PLACES
 
 # A pass is a time at which infection passes: pass 2d is 9:00 on day d, and pass 2d + 1 is 17:00.
 HOURS = (9, 17)

@@ -16,9 +16,9 @@ from multistate.contact.engine.layout import (
     Scene,
     Town,
 )
-from multistate.engines.jit import Record, helper, inline
-from multistate.engines.randomness import bits_at, name_key, uniform
-from multistate.model.contact import MOST_POLICIES
+from multistate.engines.runtime.jit import Record, helper, inline
+from multistate.engines.runtime.randomness import bits_at, name_key, uniform
+from multistate.model.sections.contact import MOST_POLICIES
 
 # A person's lots are the same under every policy, so a higher coverage reaches those and more.
 _WILLING, _SUCCESS, _ORDER = (np.uint64(name_key(x)) for x in ("willing", "success", "order"))

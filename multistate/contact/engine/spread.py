@@ -11,11 +11,17 @@ import math
 import numpy as np
 
 from multistate.contact.engine.layout import BATCH, NOWHERE, Scene, Town
-from multistate.contact.engine.whereabouts import first_visitor, guest_of, routine_place, travels
+from multistate.contact.engine.movement import first_visitor, guest_of, routine_place, travels
 from multistate.contact.places import EMERGENCY, HOME
-from multistate.engines.jit import Record, helper, inline
-from multistate.engines.pack import append
-from multistate.engines.randomness import bits_at, name_key, poisson, second_uniform, uniform
+from multistate.engines.people.chunk import append
+from multistate.engines.runtime.jit import Record, helper, inline
+from multistate.engines.runtime.randomness import (
+    bits_at,
+    name_key,
+    poisson,
+    second_uniform,
+    uniform,
+)
 
 _CONTACTS, _SEEDING = np.uint64(name_key("contacts")), np.uint64(name_key("seeding"))
 

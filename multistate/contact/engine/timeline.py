@@ -2,14 +2,14 @@
 
 from multistate.contact.engine.courses import Disease, admit, close_all, progress
 from multistate.contact.engine.layout import HOURS, Scene, Town
+from multistate.contact.engine.movement import move_cases
 from multistate.contact.engine.policies import act
 from multistate.contact.engine.spread import seed, spread
-from multistate.contact.engine.whereabouts import move_cases
 from multistate.engines.contract import PROGRESS, STOP, Stopped
-from multistate.engines.desk import Desk, books_of, frame_of, open_strategy
-from multistate.engines.jit import kernel
-from multistate.engines.pack import Pack
-from multistate.engines.rules import Rules
+from multistate.engines.people.chunk import Pack
+from multistate.engines.people.workspace import Desk, books_of, frame_of, open_strategy
+from multistate.engines.runtime.jit import kernel
+from multistate.engines.runtime.rules import Rules
 
 
 @kernel

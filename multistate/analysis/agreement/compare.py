@@ -1,0 +1,200 @@
+"""Runs a model on every engine, and judges whether each column of engines agrees."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multistate.analysis.agreement.allowance import allowance
+from multistate.analysis.agreement.estimates import Trial, trial
+from multistate.analysis.agreement.verdict import FALSE_ALARM, Comparison
+from multistate.engines.catalogue import ENGINES, Engine
+from multistate.errors import ModelError, listing, unknown
+from multistate.model.definition import Definition
+from multistate.model.model import Model, definition_of
+from multistate.runner.parallel.ranks import ranks_of
+from multistate.runner.precision import critical_value
+from multistate.runner.settings import Length, Options, settle, whole
+
+_PEOPLE = 1_000_000  # in all replicates together, by default
+_ENOUGH_REPLICATES, _FEWEST_REPLICATES, _MOST_REPLICATES = 32, 16, 2_000
+_MOST_TIMES = 8
+
+
+def compare(
+    model: Model,
+    *,
+    engines: str | Sequence[str] | None = None,
+    size: int | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    until: Length | None = None,
+    step: Length | None = None,
+    times: Iterable[Length] | None = None,
+    parameters: Mapping[str, float] | None = None,
+    strategies: str | Sequence[str] | None = None,
+    groups: int | None = None,
+    bins: int | None = None,
+    workers: int | None = None,
+    mpi: Any = None,
+) -> Comparison:
+    """Run `model` on several engines, and measure each against its column's expectation.
+
+    Args:
+        engines: The engines to run, by default all. Their columns' expectations are added.
+        replicates: By default, enough for about a million people in all.
+
+    The other options are those of `run`.
+    """
+    definition, notes = definition_of(model), list[str]()
+    options = Options(
+        size=size,
+        seed=seed,
+        until=until,
+        step=step,
+        times=times,
+        parameters=parameters,
+        strategies=strategies,
+        groups=groups,
+        bins=bins,
+        workers=workers,
+        mpi=ranks_of(mpi),
+    )
+    options = _settled(definition, options, replicates, notes)
+    runs: dict[str, Trial] = {}
+    refusals: dict[str, ModelError] = {}
+    tables = []
+    for column in _columns(engines):
+        own = options if column[0].stepped else replace(options, step=None)
+        for engine in column:
+            try:
+                run = trial(settle(definition, replace(own, engine=engine.name)))
+            except ModelError as error:
+                refusals[engine.name] = error
+                continue
+            runs[engine.name] = run
+            if engine.level == "expectation":  # Counts then share its groups, and their error.
+                own = replace(own, groups=run.totals.groups or groups)
+        if done := [runs[engine.name] for engine in column if engine.name in runs]:
+            tables += _measured(done, notes)
+    if refusals and len(runs) == len({run.setup.engine.stepped for run in runs.values()}):
+        raise next(iter(refusals.values())).adding("So no two engines of a column can be compared.")
+    table = pd.concat(tables, ignore_index=True)
+    judged = table["distance"].notna()
+    limit = critical_value(options.replicates - 1, 1 - FALSE_ALARM / max(judged.sum(), 1))
+    table["agrees"] = ~(table["distance"].abs() > limit)
+    sharing: dict[str, list[str]] = {}
+    for name, run in runs.items():
+        notes += run.setup.notes
+        for note in run.totals.notes:
+            sharing.setdefault(note, []).append(name)
+    notes += [f"On {', '.join(names)}: {note}" for note, names in sharing.items()]
+    return Comparison(
+        table=table,
+        engines=_overview(table, runs, refusals),
+        limit=limit,
+        notes=tuple(dict.fromkeys(notes)),
+        _setups={name: run.setup for name, run in runs.items()},
+        _estimates={name: run.estimates for name, run in runs.items()},
+    )
+
+
+def _names(engines: str | Sequence[str] | None) -> list[str]:
+    names = list(ENGINES if engines is None else [engines] if isinstance(engines, str) else engines)
+    for name in names:
+        if name not in ENGINES:
+            raise ModelError(unknown("engine", name, ENGINES), key="engines")
+    if not names:
+        raise ModelError("Name at least one engine, or leave this out.", key="engines")
+    return names
+
+
+def _columns(engines: str | Sequence[str] | None) -> list[list[Engine]]:
+    """The engines to run in steps and in continuous time, each with the expectation first."""
+    names, columns = _names(engines), []
+    for stepped in (True, False):
+        column = [engine for engine in ENGINES.values() if engine.stepped == stepped][::-1]
+        if any(engine.name in names for engine in column):
+            columns.append([column[0], *(item for item in column[1:] if item.name in names)])
+    return columns
+
+
+def _settled(
+    model: Definition, options: Options, replicates: int | None, notes: list[str]
+) -> Options:
+    """Options that all engines can share, with enough replicates to give standard errors."""
+    plan = settle(model, replace(options, engine="cohort")).plan
+    asked = settle(model, replace(options, engine="cohort", step=None, times=None)).plan.until
+    times = [time for time in plan.times if time <= asked] or [min(asked, plan.until)]
+    if options.times is None:
+        stride = math.ceil(max(len(times) - 1, 1) / _MOST_TIMES)
+        times = [time for time in times[::-stride] if time > 0] or times
+    size = plan.size
+    if options.size is None and model.scales_freely:
+        size = min(size, _PEOPLE)
+    if replicates is None:
+        count = min(math.ceil(_PEOPLE / max(size, 1)), _MOST_REPLICATES)
+        count = count if model.scales_freely else max(count, _FEWEST_REPLICATES)
+    else:
+        count = whole(replicates, "replicates", 1)
+    if model.scales_freely and count < _ENOUGH_REPLICATES <= size * count:
+        size, count = size * count // _ENOUGH_REPLICATES, _ENOUGH_REPLICATES
+        notes.append(f"People are independent, so they are run as {count} replicates of {size:,}.")
+    elif count < _FEWEST_REPLICATES:
+        count = _FEWEST_REPLICATES
+        notes.append(f"Standard errors need replicates, so their number is raised to {count}.")
+    return replace(
+        options,
+        size=size,
+        replicates=count,
+        seed=plan.seed,
+        times=[float(t) for t in times],
+        until=model.spec.run.until or float(plan.times[-1])
+        if options.until is None
+        else options.until,
+    )
+
+
+def _measured(column: list[Trial], notes: list[str]) -> list[pd.DataFrame]:
+    """Each engine's rows, measured against the first engine of the column that ran."""
+    reference, tables = column[0], []
+    expected = reference.estimates.mean
+    for run in column:
+        found = run.estimates
+        table = found.labels.assign(
+            estimate=found.mean, se=found.se, expected=expected, allowance=np.nan, distance=np.nan
+        )
+        table.insert(0, "engine", run.setup.engine.name)
+        if run is not reference:
+            error, allowed = found.se_given(expected), allowance(run, reference, notes)
+            distance = (found.mean - expected) / np.maximum(np.hypot(error, allowed), 1e-300)
+            if rare := found.rare_moves(expected):
+                distance[found.labels["kind"] == "outcome"] = np.nan
+                notes.append(
+                    f"Outcomes are not judged, since moves by {listing(rare)} are too rare for "
+                    "standard errors to allow for them. Raise the size."
+                )
+            table = table.assign(se=error, allowance=allowed, distance=distance)
+        tables.append(table)
+    return tables
+
+
+def _overview(
+    table: pd.DataFrame, runs: dict[str, Trial], refusals: dict[str, ModelError]
+) -> pd.DataFrame:
+    distances = table["distance"].abs().groupby(table["engine"]).max()
+    rows = {
+        name: {
+            "column": "steps" if engine.stepped else "continuous",
+            "distance": distances.get(name, np.nan),
+            "seconds": runs[name].totals.running if name in runs else np.nan,
+            "compiling": runs[name].totals.compiling if name in runs else np.nan,
+            "refusal": refusals[name].message if name in refusals else "",
+        }
+        for name, engine in ENGINES.items()
+        if name in runs or name in refusals
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("engine")

@@ -1,0 +1,183 @@
+"""Estimates transition rates from a table of what was seen to happen."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from multistate._arrays import Array
+from multistate.errors import Blame, ModelError, in_row, listing, unknown
+from multistate.expressions.units import DAYS, unit_length
+from multistate.files.cells import squeezed
+from multistate.model.subgroups import axes_of
+from multistate.results.result import Result
+
+_NEEDED = ("person", "time", "from", "to")
+_CENSORED = "censored"
+
+
+def observed_rates(
+    events: pd.DataFrame | str | os.PathLike[str] | Result,
+    *,
+    ages: Iterable[float] | None = None,
+    by: str | Iterable[str] = (),
+    until: float | None = None,
+    time_unit: str = "year",
+) -> pd.DataFrame:
+    """Events over time at risk, with Poisson standard errors, for each transition.
+
+    Args:
+        events: A table or file with `person`, `time`, `from` and `to`; or a result that recorded
+            people and events. A row ends a stay in `from`. One with no `to` is censoring, and one
+            with no `from` is a late entry. `age` is the age at the row's time.
+        ages: The lower bounds of age bands.
+        by: Columns to divide by as well.
+        until: When those were censored whose last row is a move.
+        time_unit: The unit of `time`, and so of the rates.
+    """
+    keys, blame = [by] if isinstance(by, str) else list(by), in_row("events")
+    if isinstance(events, Result):
+        time_unit = events.provenance["model"].get("time_unit", "year")
+        table = _of_result(events, keys, float(unit_length("year", time_unit)))
+    elif isinstance(events, pd.DataFrame):
+        table = events.reset_index(drop=True)
+    else:
+        from multistate.files.reading import read_sheet
+
+        sheet = read_sheet(Path(events))
+        table, blame = sheet.frame(), sheet.error
+    if time_unit not in DAYS:
+        raise ModelError(unknown("unit of time", time_unit, DAYS), key="time_unit")
+    edges = None if ages is None else np.array(axes_of({"age": ages}, "ages")[0][1])
+    needed = [*_NEEDED, *keys, *["age"] * (edges is not None)]
+    spelt = {squeezed(name): name for name in (*needed, "transition", "strategy", "replicate")}
+    table = table.rename(columns=lambda name: spelt.get(squeezed(str(name)), name))
+    if lacking := [name for name in needed if name not in table]:
+        raise blame(f"The table needs {listing(lacking)}. It has {listing(table.columns)}.", None)
+    if "strategy" in table and "strategy" not in keys and table["strategy"].nunique() > 1:
+        keys.insert(0, "strategy")
+    year = float(unit_length("year", time_unit))
+    stays = _stays(_checked(table, keys, edges is not None, blame), until, year, blame)
+    return _rates(stays, keys, edges, year, blame)
+
+
+def _of_result(result: Result, keys: list[str], year: float) -> pd.DataFrame:
+    """A run's moves, with a censoring row for everyone who could have moved again."""
+    people, who, end = (
+        result.people,
+        ["strategy", "replicate", "person"],
+        result.provenance["settings"]["until"],
+    )
+    model = result.provenance["model"]
+    for name in {"age", *keys}.intersection(
+        x for event in model.get("events", {}).values() for x in event["set"]
+    ):
+        raise ModelError(
+            f"Events change {name} during the run. Use run's by instead.", key="events"
+        )
+    sources = {
+        x for item in model.get("transitions", {}).values() for x in np.atleast_1d(item["from"])
+    }
+    is_open = people["state"].isin(sources)
+    ends = people[is_open].rename(columns={"state": "from"})[[*who, "from"]].assign(time=end)
+    own = people[
+        [*who, *(x for x in dict.fromkeys(["age", *keys]) if x in people and x not in who)]
+    ]
+    aged = np.where(is_open, end, np.maximum(people["entered"], people.get("joined", 0)))
+    table = pd.concat([result.events, ends]).merge(own.assign(_aged=aged), on=who)
+    return (
+        table.assign(age=table["age"] + (table["time"] - table["_aged"]) / year)
+        if "age" in table
+        else table
+    )
+
+
+def _checked(table: pd.DataFrame, keys: list[str], has_age: bool, blame: Blame) -> pd.DataFrame:
+    table = table.astype({"from": object, "to": object})
+    for name in ("time", *["age"] * has_age):
+        table[name] = (
+            pd.to_numeric(table[name], errors="coerce") if table[name].dtype.kind != "M" else np.nan
+        )
+        for row in table.index[~np.isfinite(table[name].to_numpy(float, na_value=np.nan))][:1]:
+            raise blame(f"{name} should be a number here.", row)
+    for name in ("person", *keys):
+        for row in table.index[table[name].isna()][:1]:
+            raise blame(f"{name} is empty. Fill it in.", row)
+    names = table.get(
+        "transition", table["from"].astype(str) + " to " + table["to"].astype(str)
+    ).astype(object)
+    is_censored = table["to"].astype(str).str.lower().eq(_CENSORED) | names.astype(
+        str
+    ).str.lower().eq(_CENSORED)
+    is_censored |= table["to"].eq(table["from"]) & (names.isna() | ("transition" not in table))
+    table["to"] = table["to"].mask(is_censored)
+    is_move = table["from"].notna() & table["to"].notna()
+    for row in table.index[(is_move & names.isna()) | (table["from"].isna() & table["to"].isna())][
+        :1
+    ]:
+        raise blame("A row needs a state, and a move needs its transition. Fill them in.", row)
+    who = [name for name in ("strategy", "replicate", "person") if name in table]
+    table = table.assign(
+        transition=names.where(is_move), _who=table.groupby(who, observed=True).ngroup()
+    )
+    return table.sort_values(["_who", "time"], kind="stable")
+
+
+def _stays(table: pd.DataFrame, until: float | None, year: float, blame: Blame) -> pd.DataFrame:
+    """A row for each stay, with its `_start`."""
+    is_first, is_last = (table["_who"] != table["_who"].shift(step) for step in (1, -1))
+    table = table.assign(_start=table["time"].shift().mask(is_first, 0))
+    before = table["to"].shift()
+    is_broken = ~is_first & (table["from"].notna() | before.notna()) & (table["from"] != before)
+    for row in table.index[is_broken | (table["from"].notna() & (table["time"] < table["_start"]))][
+        :1
+    ]:
+        raise blame(
+            "This row does not follow from the person's last, or from time 0. Check from and time.",
+            row,
+        )
+    unended = table[is_last & table["to"].isin(set(table["from"].dropna()))]
+    for row in unended.index[:1] if until is None else unended.index[unended["time"] > until][:1]:
+        raise blame(
+            "This person is still at risk here. Add a last row with no to, or give a later until.",
+            row,
+        )
+    ends = unended.assign(
+        **{"from": unended["to"]}, transition=None, _start=unended["time"], time=until or 0.0
+    )
+    if "age" in ends:
+        ends["age"] = (
+            pd.to_numeric(ends["age"], errors="coerce") + (ends["time"] - ends["_start"]) / year
+        )
+    return pd.concat([table[table["from"].notna()], ends])
+
+
+def _rates(
+    stays: pd.DataFrame, keys: list[str], edges: Array | None, year: float, blame: Blame
+) -> pd.DataFrame:
+    length, moved = (stays["time"] - stays["_start"]).to_numpy(float), stays["transition"]
+    if moved.isna().all():
+        raise blame("The table has no moves.", None)
+    sources, parts = stays.groupby("transition", sort=True)["from"].agg(set), []
+    last = stays["age"].to_numpy(float) if edges is not None else np.zeros(len(stays))
+    first = last - length / year
+    for row in stays.index[first < edges[0] - 1e-9][:1] if edges is not None else ():
+        raise blame("This stay begins below the first age band. Add a lower one.", row)
+    bounds = [(-np.inf, np.inf)] if edges is None else zip(edges, [*edges[1:], np.inf], strict=True)
+    for index, (low, high) in enumerate(bounds):
+        inside = np.clip(np.minimum(last, high) - np.maximum(first, low), 0, None) * year
+        # A move on a birthday ends time at the younger age, and counts there.
+        ends_here = ((last > low + 1e-9) | (index == 0)) & (last <= high + 1e-9)
+        for name, states in sources.items():
+            counted = stays[keys].assign(
+                transition=name,
+                **({} if edges is None else {"age": low}),
+                events=(moved == name) & ends_here,
+                time_at_risk=inside * stays["from"].isin(states),
+            )
+            parts.append(counted.groupby(list(counted)[:-2], observed=True).sum())
+    table = pd.concat(parts).sort_index().reset_index()
+    at_risk = table["time_at_risk"].where(table["time_at_risk"] > 1e-9)
+    return table.assign(rate=table["events"] / at_risk, se=np.sqrt(table["events"]) / at_risk)

@@ -1,0 +1,1 @@
+"""People counted in compartments, for the other four engines."""

@@ -1,0 +1,1 @@
+"""The integral equation of the expected numbers, for `ode`."""

@@ -1,0 +1,83 @@
+"""A continuous process, compiled for `flowing`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.breaks import Shape
+from multistate.compiler.process import Process, T, U
+from multistate.compiler.program import Machine
+from multistate.engines.runtime.jit import (
+    Fields,
+    table,
+)
+from multistate.engines.runtime.rules import unseen_jumps
+from multistate.engines.runtime.subgroups import GROUP_FIELDS, group_fields
+from multistate.expressions.nodes import INFINITY, ZERO, Node
+
+_INTEGRAND = [(name, "i8") for name in ("values", "breaks", "is_steady")]
+_STATE = np.dtype(
+    [*_INTEGRAND, *((name, "i8") for name in ("first", "last", "waits", "dues")), *GROUP_FIELDS]
+)
+_WAY = np.dtype([*_INTEGRAND, ("flow", "i8"), ("amounts", "i8")])
+
+
+class System(NamedTuple):
+    """A continuous process, compiled for compartments."""
+
+    states: Array
+    ways: Array  # every state's exits, then the arrivals
+    first_arrival: int
+    outcomes: int
+    interacts: bool
+
+
+def compile_system(process: Process) -> tuple[System, Machine, list[str]]:
+    """The system of a process, compiled once, and notes on it."""
+    return process.model.kept("system", lambda: _compile(process))
+
+
+def _compile(process: Process) -> tuple[System, Machine, list[str]]:
+    model, program, notes = process.model, process.program(), []
+
+    def integrand(values: list[Node], what: str) -> Fields:
+        shape = Shape(values)
+        notes.extend([] if shape.is_charted else [unseen_jumps(what)])
+        breaks = program.scalar(shape.next_break())
+        return {"values": program.vector(values), "breaks": breaks, "is_steady": shape.is_steady}
+
+    states: list[Fields] = []
+    ways: list[Fields] = []
+    for state, exits in enumerate(process.exits):
+        values = [
+            *(way.hazard or ZERO for way in exits),
+            *process.discounted(process.amounts[state]),
+        ]
+        waits = [way.gathered(T, U) if way.wait and not way.is_fixed else ZERO for way in exits]
+        dues = [way.due(ZERO) if way.is_fixed else INFINITY for way in exits]
+        states.append(
+            integrand(values, f"A rate or amount in state {model.states[state]!r}")
+            | {
+                "first": len(ways),
+                "last": len(ways) + len(exits),
+                "waits": program.unless_zero(waits),
+            }
+            | {"dues": program.vector(dues) if any(way.is_fixed for way in exits) else None}
+            | group_fields(process, program, state)
+        )
+        for way in exits:
+            ways.append(
+                {"flow": way.flow, "amounts": program.unless_zero(process.discounted(way.amounts))}
+            )
+    first_arrival = len(ways)
+    for arrival, rate in zip(model.arrivals, process.arrival_rates, strict=True):
+        fields = integrand([rate], f"The rate of {arrival.name!r}")
+        ways.append(fields | {"flow": model.flows.index(arrival.name)})
+    machine = program.compile()
+    tables = table(states, _STATE, machine), table(ways, _WAY, machine)
+    return (
+        System(*tables, first_arrival, len(model.outcomes), bool(model.interaction)),
+        machine,
+        notes,
+    )

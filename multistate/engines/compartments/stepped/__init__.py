@@ -1,0 +1,1 @@
+"""Compartments in fixed steps, for `cohort` and `leap`."""

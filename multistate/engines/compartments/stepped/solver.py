@@ -1,0 +1,116 @@
+"""Chooses the groups and bins of a stepped run, and hands its compartments to the kernel."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
+from multistate.engines.compartments.layout import (
+    Bench,
+    Grouping,
+    bench,
+    fault_in,
+    network,
+)
+from multistate.engines.compartments.stepped.chain import Course, Runs, advance, compile_chain
+from multistate.engines.contract import Job, Plan, Work, census_width
+from multistate.engines.runtime.accrual import blank_worth
+from multistate.engines.runtime.faults import CASE, Invalid
+from multistate.engines.runtime.jit import (
+    private,
+)
+from multistate.engines.runtime.outputs import Balance, calendar
+from multistate.expressions import units
+
+# Compartments times steps that a default run may take: a few seconds' work.
+_BUDGET = 100_000_000
+_ENOUGH_BINS = 128
+
+
+@dataclass(frozen=True)
+class Stepped:
+    """What some runs gave, by (run, replicate, ...)."""
+
+    occupancy: Array
+    flows: Array
+    totals: Array
+    census: Array
+
+
+class Stepper:
+    """Chooses the groups and bins of a run, and steps its compartments."""
+
+    def __init__(self, plan: Plan) -> None:
+        assert plan.grid is not None
+        self.plan, steps = plan, plan.grid.steps
+        enough = min(plan.bins or _ENOUGH_BINS, steps)
+        self.grouping = Grouping(plan, lambda found: found.occupied(enough) * steps <= _BUDGET)
+        self.chain, self.machine = compile_chain(self.grouping.process)
+        self.balance = Balance(self.grouping.process)
+        first = self.grouping.first
+        self.per_bin = math.ceil(steps / plan.bins) if plan.bins else _steps_per_bin(first, steps)
+        self.bins = math.ceil(steps / self.per_bin)
+        self.work = network(first, self.bins).size * steps
+        self.notes = first.notes()
+        self.is_binned = self.per_bin > 1 and bool(first.dimensions.any())
+        if self.is_binned:
+            width = units.in_words(self.per_bin * plan.grid.step, plan.model.time_unit)
+            self.notes.append(
+                f"Clocks that begin within the same {width} are taken to begin together, in "
+                f"{self.bins:,} bins. With bins={steps} this is exact."
+            )
+
+    def work_of(self, jobs: Sequence[Job]) -> Work:
+        """The work of a run that is made up of `jobs`."""
+        return Work(
+            jobs, self.notes, self.grouping.approximate, self.bins if self.is_binned else None
+        )
+
+    def bench(self, compartments: Compartments, signal: Array) -> Bench:
+        """Scratch space for one job."""
+        return bench(
+            compartments, self.machine, self.balance.ways + self.chain.outcomes + 1, signal
+        )
+
+    def step(
+        self, compartments: Compartments, start: Array, runs: Array, keys: Array, signal: Array
+    ) -> Stepped:
+        """Make runs, given as rows of (case, strategy), from people by (run, line, replicate)."""
+        plan, chain, net = self.plan, self.chain, network(compartments, self.bins)
+        model = plan.model
+        count, side, outputs = len(runs), start.shape[2], calendar(plan).outputs
+        worth, spans = blank_worth(plan)
+        course = Course(int(plan.end), self.per_bin, outputs, spans, worth[0], private(self.bins))
+        arrays = Runs(
+            values=plan.constants(runs),
+            keys=keys,
+            start=np.ascontiguousarray(start),
+            mass=private(2, net.size, side),
+            left=private(side),
+            occupancy=private(count, len(outputs), len(chain.states), side),
+            moves=private(count, len(outputs), len(chain.ways), side),
+            totals=private(count, chain.outcomes, side),
+            census=private(count, len(outputs), model.group_count, census_width(model), side),
+        )
+        scratch = self.bench(compartments, signal)
+        try:
+            advance(chain, net, scratch, course, arrays)
+        except Invalid:
+            raise fault_in(plan, scratch.report, *runs[int(scratch.report[CASE])]) from None
+        occupancy, moves, totals, census = (np.moveaxis(array, -1, 1) for array in arrays[-4:])
+        return Stepped(occupancy[:, :, :-1], self.balance.by_flow(moves), totals, census[:, :, :-1])
+
+
+def _steps_per_bin(compartments: Compartments, steps: int) -> int:
+    """One if that is affordable. An odd number keeps the middle of each bin on the grid."""
+    allowed = max(_BUDGET / steps, 2 * len(compartments.states))
+    per_bin = 1
+    while per_bin < steps and (
+        compartments.occupied(bins := math.ceil(steps / per_bin)) > allowed
+        or compartments.size(bins) > MOST_COMPARTMENTS
+    ):
+        per_bin += 2 * (1 + per_bin // 16)
+    return per_bin

@@ -1,0 +1,1 @@
+"""Following people one by one, for `micro` and `des`."""

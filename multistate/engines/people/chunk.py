@@ -1,0 +1,103 @@
+"""A few hundred people who are followed together.
+
+One person's life is a chain of unpredictable branches, and a processor spends most of its time
+recovering from them. So each stage of the work is done for a whole list of people in one state,
+and a branch becomes a shorter list: write the entry, then add the condition to the length.
+The order of the work has no effect on anyone's draws.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.process import STATE
+from multistate.engines.runtime.jit import Frame, inline, private, private_records
+from multistate.engines.runtime.randomness import Key
+from multistate.engines.runtime.rules import Rulebook, Rules
+
+PACK = 512
+
+_MEMBER = np.dtype(
+    [("key", "u8"), ("number", "f8"), ("instants", "i8")]
+    # The next move, as far as it is known: its time and exit, or the kind of fault.
+    + [("start", "f8"), ("best", "f8"), ("way", "i8"), ("fault", "i8")]
+    # The search for it (see `thinning`).
+    + [(name, "i8") for name in ("level", "cell")]
+    + [("stream", "u8")]
+    + [(name, "f8") for name in ("width", "ceiling", "reach", "depth", "time", "trial", "hazard")]
+)
+
+
+class Pack(NamedTuple):
+    """People's rows and bookkeeping, and room for lists of their positions."""
+
+    rows: Array
+    members: Array
+    active: Array  # who can still move
+    order: Array  # the same people, by state
+    ends: Array  # where each state's people end in `order`
+    waiting: Array
+    tall: Array  # whose bound reaches above one of the widest cells
+    candidates: Array
+    inside: Array
+    taken: Array
+    keys: Array
+    flags: Array
+
+
+def blank_pack(people: int, book: Rulebook) -> Pack:
+    """A pack with room for `people`, who are taken `PACK` at a time."""
+
+    def positions(count: int = PACK) -> Array:
+        return private(count + 1).view(np.uint64)
+
+    return Pack(
+        rows=private(people, book.machine.row_width),
+        members=private_records(people, _MEMBER),
+        active=positions(people),
+        order=positions(),
+        ends=private(len(book.rules.states) + 1).view(np.int64),
+        waiting=positions(),
+        tall=positions(),
+        candidates=positions(),
+        inside=positions(),
+        taken=positions(),
+        keys=positions(),
+        flags=private(PACK).view(np.int64),
+    )
+
+
+@inline
+def identify(rules: Rules, pack: Pack, who: int, key: Key, number: float) -> None:
+    """Say who is in a place of the pack. Compiled steps read the key from the row."""
+    pack.members[who].key, pack.members[who].number = key, number
+    pack.rows[who, np.uint64(rules.key)] = np.uint64(key).view(np.float64)
+
+
+@inline
+def frame_for(pack: Pack, frame: Frame, who: int) -> Frame:
+    """`frame`, for one of the pack."""
+    return Frame(pack.rows[who], frame.shared, frame.out, frame.report)
+
+
+@inline
+def sort_by_state(pack: Pack, people: Array) -> None:
+    """Fill `order` and `ends`. Those in state s lie from `ends[s]` to `ends[s + 1]`."""
+    for state in range(len(pack.ends)):
+        pack.ends[state] = 0
+    for who in people:
+        pack.ends[np.uint64(np.int64(pack.rows[who, STATE]))] += 1
+    for state in range(1, len(pack.ends)):
+        pack.ends[state] += pack.ends[state - 1]
+    for who in people:
+        place = np.uint64(np.int64(pack.rows[who, STATE]))
+        pack.ends[place] -= 1
+        pack.order[np.uint64(pack.ends[place])] = who
+
+
+@inline
+def append(positions: Array, length: int, who: int, condition: bool) -> int:
+    """Add `who` to a list if the condition holds, without a branch. Gives the new length."""
+    positions[np.uint64(length)] = who
+    return length + condition

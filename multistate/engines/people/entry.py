@@ -1,0 +1,99 @@
+"""Puts people into a pack: those who are there at the start, and those who arrive."""
+
+import numpy as np
+
+from multistate.compiler.process import STATE
+from multistate.engines.contract import STOP, Stopped
+from multistate.engines.people.chunk import Pack, frame_for, identify
+from multistate.engines.people.moves import Books, begin, draw, note_move
+from multistate.engines.people.thinning import SOUND, search
+from multistate.engines.people.workspace import Desk, books_of, frame_of
+from multistate.engines.runtime.faults import IN_ARRIVAL, IN_STATE, fail
+from multistate.engines.runtime.jit import Frame, Record, call, inline
+from multistate.engines.runtime.randomness import Key, bits_at, bits_at_time, poisson
+from multistate.engines.runtime.rules import Rules
+from multistate.engines.runtime.starting import Roster, enrol
+
+
+@inline
+def gather(
+    rules: Rules,
+    roster: Roster,
+    desk: Desk,
+    pack: Pack,
+    case: int,
+    strategy: int,
+    first: int,
+    size: int,
+) -> None:
+    """Draw `size` starting people, from number `first` on."""
+    frame, books = frame_of(desk, case, strategy), books_of(desk, case, strategy)
+    key, population, starts = desk.keys[case], desk.populations[case], desk.starts[case, strategy]
+    for who in range(size):
+        if books.signal[STOP]:
+            raise Stopped
+        own = frame_for(pack, frame, who)
+        identify(rules, pack, who, bits_at(key, first + who), float(first + who))
+        enrol(rules, roster, own, population, first + who)
+        starts[np.uint64(np.int64(own.row[STATE]))] += 1
+        begin(rules, own, books)
+
+
+@inline
+def arrivals_in_step(frame: Frame, key: Key, way: Record, step: int) -> int:
+    """How many arrive during a step. They are there from its end."""
+    mean = call(way.hazard, frame, step, 0.0)
+    if not mean < 1e15:
+        fail(frame, IN_ARRIVAL, step, way.flow)
+    return poisson(bits_at(key + way.key, step), mean)
+
+
+@inline
+def next_arrival(
+    rules: Rules,
+    pack: Pack,
+    frame: Frame,
+    books: Books,
+    key: Key,
+    stream: int,
+    now: float,
+    last: float,
+    spare: int,
+) -> float:
+    """The time of the next arrival, or `last` if that is sooner.
+
+    It is found as a move is, by a `spare` place in the pack with the stream's rate as its hazard.
+    """
+    member, root = pack.members[spare], int(now / rules.cell)
+    member.key, member.start, member.best, member.fault = key, now, last, SOUND
+    pack.waiting[0], pack.keys[0] = spare, key
+    while root * rules.cell < member.best:
+        search(rules, pack, frame, books.purse.work, stream, root, 1, books.calendar.end)
+        root += 1
+    if member.fault != SOUND or member.best <= now:
+        kind = IN_ARRIVAL if member.fault == IN_STATE else member.fault
+        fail(frame, kind, member.best, rules.exits[stream].flow)
+    return member.best
+
+
+@inline
+def arrive(
+    rules: Rules,
+    pack: Pack,
+    frame: Frame,
+    books: Books,
+    key: Key,
+    stream: int,
+    time: float,
+    number: int,
+    who: int,
+) -> None:
+    """Draw one of the people who arrive at `time` into place `who`."""
+    own, person = (
+        frame_for(pack, frame, who),
+        bits_at(bits_at_time(~(key + rules.exits[stream].key), time), number),
+    )
+    # They go by a negative number until the run is over and their order is known.
+    identify(rules, pack, who, person, -1.0 - float(np.int64(person >> np.uint64(12))))
+    draw(rules, own, person, 1 + stream - rules.first_arrival, time, -1)
+    note_move(own, books, pack.members[who].number, stream, time)

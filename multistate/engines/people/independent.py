@@ -1,0 +1,156 @@
+"""Streams people who do not affect each other, a pack at a time, in flat memory."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.engines.contract import (
+    PROGRESS,
+    STOP,
+    Job,
+    Moments,
+    Plan,
+    Stopped,
+    Tally,
+    Work,
+    batches,
+    census_width,
+)
+from multistate.engines.people.chunk import PACK, Pack, blank_pack
+from multistate.engines.people.entry import arrivals_in_step, arrive, gather, next_arrival
+from multistate.engines.people.moments import Sums, add_pack, blank_sums, summed
+from multistate.engines.people.moves import Books, add_totals, live
+from multistate.engines.people.workspace import (
+    MOST_LOGGED,
+    Desk,
+    Office,
+    books_of,
+    frame_of,
+    open_case,
+    too_many_lines,
+)
+from multistate.engines.runtime.jit import Frame, inline, kernel
+from multistate.engines.runtime.randomness import Key
+from multistate.engines.runtime.rules import Rulebook, Rules
+from multistate.engines.runtime.starting import Roster
+
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 2_048, 65_536
+_MOST_CELLS = 1_000_000
+
+
+class Share(NamedTuple):
+    """A job's part of each of its cases: some starting people, and a stretch of the arrivals."""
+
+    first: int
+    last: int
+    opens: float
+    closes: float
+    stepping: bool
+
+
+def block_edges(size: int, fewest: int = 1) -> list[int]:
+    """Where each block of starting people begins, and where the last ends."""
+    block = min(max(size // 16, _SMALLEST_BLOCK), _LARGEST_BLOCK)
+    blocks = max(math.ceil(size / block), fewest)
+    return [size * index // blocks for index in range(blocks + 1)]
+
+
+def case_batches(plan: Plan, book: Rulebook, block: int, jobs: int) -> list[range]:
+    """Gather small replicates into batches, leaving at least `jobs` where there are as many."""
+    cases, model = len(plan.samples), plan.model
+    lives = plan.size * cases * len(plan.strategies)
+    if "people" in plan.record and lives > MOST_LOGGED and not plan.spills:
+        raise too_many_lines()
+    columns = len(book.rules.exits) + 1 + model.group_count * census_width(model)
+    room = _MOST_CELLS // (len(plan.times) * len(plan.strategies) * columns)
+    return batches(cases, max(min(_LARGEST_BLOCK // max(block, 1), room, cases // jobs), 1))
+
+
+def divide(plan: Plan, book: Rulebook, *, stepping: bool) -> Work:
+    """Split large populations into blocks, and gather small replicates into batches."""
+    office, people = Office(plan, book), block_edges(plan.size, 8 if plan.model.arrivals else 1)
+    times = np.linspace(0, plan.end, len(people))
+    times = np.floor(times) if plan.grid else times
+    shares = [
+        Share(people[index], people[index + 1], times[index], times[index + 1], stepping)
+        for index in range(len(people) - 1)
+    ]
+    jobs: list[Job] = [
+        partial(_run, office, batch, share)
+        for batch in case_batches(plan, book, people[1], 32)
+        for share in shares
+    ]
+    return Work(jobs, book.notes)
+
+
+def _run(office: Office, cases: range, share: Share, signal: Array) -> Tally:
+    people = share.last - share.first
+
+    def simulate(desk: Desk) -> Moments:
+        sums, pack = blank_sums(len(cases), desk.totals[0].size), blank_pack(PACK, office.book)
+        _simulate(office.book.rules, office.roster, desk, pack, share, sums)
+        totals, moments = summed(sums, people)
+        desk.totals[:] += totals.reshape(desk.totals.shape)
+        return moments
+
+    return office.tally(cases, people, signal, simulate)
+
+
+@kernel
+def _simulate(
+    rules: Rules, roster: Roster, desk: Desk, pack: Pack, share: Share, sums: Sums
+) -> None:
+    """Follow each pack through every strategy in turn, so that people's outcomes can be paired."""
+    for case in range(len(desk.keys)):
+        open_case(rules, desk, case)
+        for first in range(share.first, share.last, len(pack.rows)):
+            size = min(len(pack.rows), share.last - first)
+            for strategy in range(len(desk.shared)):
+                frame, books = frame_of(desk, case, strategy), books_of(desk, case, strategy)
+                gather(rules, roster, desk, pack, case, strategy, first, size)
+                live(rules, pack, frame, books, size, share.stepping)
+                for who in range(size):
+                    for outcome in range(rules.outcomes):
+                        total = pack.rows[who, rules.totals + outcome]
+                        sums.latest[strategy * rules.outcomes + outcome, who] = total
+            add_pack(sums, case, size, first == share.first)
+        for strategy in range(len(desk.shared)):
+            frame, books = frame_of(desk, case, strategy), books_of(desk, case, strategy)
+            for stream in range(rules.first_arrival, len(rules.exits)):
+                totals = desk.totals[case, strategy]
+                _admit(rules, pack, frame, books, desk.keys[case], share, stream, totals)
+        desk.signal[PROGRESS] = (case + 1) / len(desk.keys)
+
+
+@inline
+def _admit(
+    rules: Rules,
+    pack: Pack,
+    frame: Frame,
+    books: Books,
+    key: Key,
+    share: Share,
+    stream: int,
+    totals: Array,
+) -> None:
+    """Follow everyone who arrives by one stream during the job's stretch of time."""
+    now, size, due = share.opens, 0, 0
+    while now < share.closes or due or size:
+        if books.signal[STOP]:
+            raise Stopped
+        if size == len(pack.rows) or not (due or now < share.closes):
+            live(rules, pack, frame, books, size, share.stepping)
+            add_totals(rules, pack, size, totals)
+            size = 0
+        elif due:
+            due -= 1
+            arrive(rules, pack, frame, books, key, stream, now, due, size)
+            size += 1
+        elif rules.stepped:
+            due, now = arrivals_in_step(frame, key, rules.exits[stream], int(now)), now + 1
+        else:
+            now = next_arrival(rules, pack, frame, books, key, stream, now, share.closes, size)
+            due = int(now < share.closes)

@@ -1,0 +1,221 @@
+"""People's lives: being drawn, moving, and what is written down about it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.process import ENTERED, STATE
+from multistate.engines.contract import STOP, Stopped
+from multistate.engines.people.chunk import Pack, append, frame_for, sort_by_state
+from multistate.engines.people.thinning import SOUND, find_moves
+from multistate.engines.runtime.accrual import WEIGHT, Purse, add_lump, add_stay
+from multistate.engines.runtime.faults import (
+    AT_START,
+    CASE,
+    ENDLESS,
+    IN_DRAW,
+    IN_STATE,
+    ON_MOVE,
+    STRATEGY,
+    fail,
+)
+from multistate.engines.runtime.jit import Frame, Record, call, helper, inline, invoke
+from multistate.engines.runtime.outputs import SAME_TIME, Calendar, output_after
+from multistate.engines.runtime.randomness import Key, bits_at, uniform
+from multistate.engines.runtime.rules import Rules
+
+# Each line of a log starts with the case, the strategy and the person.
+LOG_PREFIX = 3
+# The elements of `Books.used`.
+EVENTS, PEOPLE = range(2)
+_MOST_INSTANT_MOVES = 10_000
+
+
+class Books(NamedTuple):
+    """Where one strategy's lives are written down. A log with no room is not wanted."""
+
+    calendar: Calendar
+    moves: Array  # by (output, way)
+    purse: Purse
+    events: Array  # a line for each move: the prefix, the time and the way
+    people: Array  # a line for each person: the prefix and their final row
+    used: Array  # lines needed in each log, which may be more than there is room for
+    signal: Array
+
+
+@inline
+def draw(rules: Rules, frame: Frame, key: Key, origin: int, time: float, state: int) -> None:
+    """Fill the row with a new person, in `state` unless that is negative."""
+    for index in range(len(rules.streams)):
+        frame.shared[rules.drawn + index] = uniform(bits_at(key + rules.streams[index], 0))
+    row = frame.row
+    if not math.isfinite(invoke(rules.origins[origin].draw, row, frame.shared, row, time, state)):
+        fail(
+            frame,
+            IN_DRAW,
+            time,
+            rules.exits[rules.first_arrival + origin - 1].flow if origin else -1,
+        )
+    for index in range(rules.totals, rules.key):
+        row[index] = 0
+    row[rules.anchor] = time
+    call(rules.derive, frame, 0.0, 0.0)
+
+
+@inline
+def begin(rules: Rules, frame: Frame, books: Books) -> None:
+    """Add the amounts that someone present at time 0 incurs once."""
+    if rules.initial:
+        add_lump(rules, frame, books.purse.worth, rules.initial, 0.0, AT_START, -1)
+
+
+@inline
+def note_move(frame: Frame, books: Books, person: float, way: int, time: float) -> None:
+    """Count a move or an arrival, and log it if events are recorded."""
+    books.moves[np.uint64(output_after(books.calendar, time)), np.uint64(way)] += 1
+    if len(books.events):
+        line = books.events[_open_line(frame, books.events, books.used, EVENTS, person)]
+        line[LOG_PREFIX], line[LOG_PREFIX + 1] = time, way
+
+
+@inline
+def _open_line(frame: Frame, log: Array, used: Array, which: int, person: float) -> int:
+    index = min(used[which], len(log) - 1)
+    line = log[index]
+    used[which] += 1
+    line[0], line[1], line[2] = frame.report[CASE], frame.report[STRATEGY], person
+    return index
+
+
+@inline
+def move(rules: Rules, frame: Frame, books: Books, person: float, index: int, time: float) -> int:
+    """Take an exit, and give the new state."""
+    way, row = rules.exits[np.uint64(index)], frame.row
+    if way.amounts:
+        add_lump(rules, frame, books.purse.worth, way.amounts, time, ON_MOVE, way.flow)
+    note_move(frame, books, person, index, time)
+    row[STATE], row[ENTERED] = way.target, time
+    clocks, position = way.restarts >> (ENTERED + 1), ENTERED + 1
+    while clocks:
+        if clocks & 1:
+            row[position] = time
+        clocks, position = clocks >> 1, position + 1
+    return way.target
+
+
+@inline
+def finish(rules: Rules, frame: Frame, books: Books, person: float) -> None:
+    """Add the amounts up to the end of the run, and log the person if people are recorded."""
+    state = rules.states[int(frame.row[STATE])]
+    add_stay(rules, frame, books.purse, state, books.calendar.end + rules.stepped)
+    if len(books.people):
+        line = books.people[_open_line(frame, books.people, books.used, PEOPLE, person)]
+        for index in range(len(line) - LOG_PREFIX):
+            line[LOG_PREFIX + index] = frame.row[index]
+
+
+@inline
+def add_totals(rules: Rules, pack: Pack, size: int, totals: Array) -> None:
+    """Add the outcomes of the first `size` people of a pack to `totals`."""
+    for who in range(size):
+        for outcome in range(rules.outcomes):
+            totals[outcome] += pack.rows[who, rules.totals + outcome]
+
+
+@inline
+def horizon_of(rules: Rules, time: float) -> float:
+    """How far to search for the moves that have happened by `time`."""
+    return time if rules.stepped else time * (1 + SAME_TIME)
+
+
+@inline
+def count_instant(rules: Rules, frame: Frame, member: Record, is_instant: bool, way: int) -> None:
+    """Stop for someone who keeps moving while no time passes."""
+    member.instants = member.instants + 1 if is_instant else 0
+    if member.instants > _MOST_INSTANT_MOVES:
+        fail(frame, ENDLESS, member.start, rules.exits[way].flow)
+
+
+@inline
+def leave(
+    rules: Rules, frame: Frame, books: Books, state: Record, person: float, way: int, time: float
+) -> int:
+    """End a visit to a state, and give the new state."""
+    add_stay(rules, frame, books.purse, state, time)
+    if state.visits >= 0:
+        frame.row[state.visits] += 1
+    return move(rules, frame, books, person, way, time)
+
+
+@helper
+def jump(rules: Rules, pack: Pack, frame: Frame, books: Books, people: Array) -> int:
+    """Make each person's next move. On a grid, it takes effect at the end of its step.
+
+    Those who might move again are listed in `pack.active`. Gives their number.
+    """
+    end, count = books.calendar.end, 0
+    horizon = horizon_of(rules, end)
+    sort_by_state(pack, people)
+    for number in range(len(rules.states)):
+        state, group = rules.states[number], pack.order[pack.ends[number] : pack.ends[number + 1]]
+        if state.first == state.last or len(group) == 0:
+            continue
+        for who in group:
+            pack.members[who].start = pack.rows[who, rules.anchor]
+        find_moves(rules, pack, frame, books.purse.work, state, group, horizon, horizon)
+        movers = 0
+        for who in group:
+            movers = append(pack.waiting, movers, who, pack.members[who].way >= 0)
+        for who in pack.waiting[:movers]:
+            member, own = pack.members[who], frame_for(pack, frame, who)
+            if member.fault != SOUND:
+                if member.best >= end:
+                    continue
+                fail(own, member.fault, member.best, rules.exits[member.way].flow)
+            count_instant(rules, own, member, member.best == member.start, member.way)
+            now = np.floor(member.best) + 1 if rules.stepped else member.best
+            target = rules.states[
+                np.uint64(leave(rules, own, books, state, member.number, member.way, now))
+            ]
+            count = append(pack.active, count, who, target.first < target.last)
+    return count
+
+
+@inline
+def step(rules: Rules, frame: Frame, books: Books, member: Record, until: float) -> bool:
+    """Take someone through every step up to `until`. Gives whether they could move again."""
+    row, weights = frame.row, books.purse.worth[WEIGHT]
+    state, anchor = rules.states[np.uint64(np.int64(row[STATE]))], np.uint64(rules.anchor)
+    while state.first < state.last and row[anchor] < until:
+        taken = invoke(state.stay, row, frame.shared, weights, row[anchor], until)
+        if math.isnan(taken):
+            fail(frame, IN_STATE, row[anchor] - 1, -1)
+        if taken >= 0:
+            way = state.first + np.int64(taken)
+            state = rules.states[
+                np.uint64(move(rules, frame, books, member.number, way, row[anchor]))
+            ]
+    return state.first < state.last
+
+
+@inline
+def live(rules: Rules, pack: Pack, frame: Frame, books: Books, size: int, stepping: bool) -> None:
+    """Follow the first `size` people of a pack to the end of the run."""
+    count = 0
+    for who in range(size):
+        member = pack.members[who]
+        if stepping:
+            if books.signal[STOP]:
+                raise Stopped
+            step(rules, frame_for(pack, frame, who), books, member, books.calendar.end)
+        else:
+            member.instants = 0
+            count = append(pack.active, count, who, True)
+    while count:
+        if books.signal[STOP]:
+            raise Stopped
+        count = jump(rules, pack, frame, books, pack.active[:count])
+    for who in range(size if rules.outcomes or len(books.people) else 0):
+        finish(rules, frame_for(pack, frame, who), books, pack.members[who].number)

@@ -1,0 +1,78 @@
+"""Counts people, their time and their moves by group, without keeping anyone.
+
+Only entries to a group and exits from it are written down. The rest follows by adding up.
+"""
+
+import math
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.process import STATE
+from multistate.engines.contract import Plan, census_width
+from multistate.engines.people.staged.event_tables import Agenda
+from multistate.engines.runtime.jit import Frame, Record, call, helper, inline
+from multistate.engines.runtime.outputs import Calendar, output_after
+from multistate.engines.runtime.subgroups import after, group_of
+
+
+def blank_census(plan: Plan, cases: int) -> Array:
+    """Changes by (case, strategy, output, group, column), with an output for later ones."""
+    leading = (cases, len(plan.strategies), len(plan.times) + 1)
+    return np.zeros((*leading, plan.model.group_count, census_width(plan.model)))
+
+
+def added_up(plan: Plan, changes: Array) -> Array:
+    """The census that the changes amount to."""
+    states, census = len(plan.model.states), changes[:, :, :-1].copy()
+    people, lived = census[..., :states], census[..., states : 2 * states]
+    np.cumsum(people, axis=2, out=people)
+    lived[:, :, 1:] += people[:, :, :-1] * np.diff(plan.outputs)[:, None, None]
+    lived[lived < 1e-9 * plan.end] = 0
+    return census
+
+
+@helper
+def follow(
+    agenda: Agenda, frame: Frame, calendar: Calendar, census: Array, stepped: bool, until: float
+) -> None:
+    """Move someone through the groups that time takes them into, up to and including `until`."""
+    state = agenda.states[int(frame.row[STATE])]
+    while True:
+        time = frame.row[agenda.counted]
+        if stepped:  # A point that lies on a break may belong to either side.
+            time = max(np.ceil(call(state.regroups, frame, time - 1e-6, 0.0) - 1e-6), time + 1)
+        else:
+            time = call(state.regroups, frame, after(time), 0.0)
+        if not time <= until:
+            return
+        count_out(agenda, frame, calendar, census, time)
+        count_in(agenda, frame, calendar, census, stepped, time)
+
+
+@inline
+def count_in(
+    agenda: Agenda, frame: Frame, calendar: Calendar, census: Array, stepped: bool, time: float
+) -> None:
+    """Enter someone in the group that they are in from `time` on."""
+    state: Record = agenda.states[int(frame.row[STATE])]
+    frame.row[agenda.cell] = group_of(state.group, frame, time if stepped else after(time))
+    frame.row[agenda.counted] = time
+    _write(agenda, frame, calendar, census, time, 1.0)
+
+
+@inline
+def count_out(agenda: Agenda, frame: Frame, calendar: Calendar, census: Array, time: float) -> None:
+    """Take someone out of their group."""
+    _write(agenda, frame, calendar, census, time, -1.0)
+
+
+@inline
+def _write(
+    agenda: Agenda, frame: Frame, calendar: Calendar, census: Array, time: float, sign: float
+) -> None:
+    output, state = output_after(calendar, time), int(frame.row[STATE])
+    columns = census[output, int(frame.row[agenda.cell])]
+    columns[state] += sign
+    if math.isfinite(calendar.outputs[output]):
+        columns[len(agenda.states) + state] += sign * (calendar.outputs[output] - time)

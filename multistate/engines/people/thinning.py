@@ -1,0 +1,349 @@
+"""Finds a person's next move without visiting the time in between.
+
+For each person and transition, picture a unit Poisson process of points in the plane of time
+and height. The transition happens at the first point that lies under its hazard. This is exact
+for any hazard. It is exact on a grid too: with the hazard held at its mid-step value, the first
+point in a step is that step's draw, with the right split among competing exits.
+
+The points are fixed by the person's key alone. The plane is tiled by cells: wide flat ones at
+the bottom, and on top of each, four that are a quarter as wide and reach four times as high.
+A bound on the hazard tells which cells, and how much of each, need to be looked at. It has no
+effect on the answer, so two strategies give the same life until their hazards differ at one of
+the person's points, and a run can be stopped and resumed anywhere.
+"""
+
+import math
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.process import ENTERED
+from multistate.engines.people.chunk import Pack, append, frame_for
+from multistate.engines.runtime.faults import IN_STATE, OVER_BOUND, TOO_SHARP
+from multistate.engines.runtime.jit import Frame, Record, call, helper, inline
+from multistate.engines.runtime.quadrature import DONE, REACHED, SHARP, Integrand, integrate
+from multistate.engines.runtime.randomness import (
+    Key,
+    bits_at,
+    bits_at_time,
+    exponential,
+    second_uniform,
+    uniform,
+)
+from multistate.engines.runtime.rules import INTEGRATED, SLICES, SQUEEZED_CELLS, WAITED, Rules
+
+# Stands in place of a kind of fault for an ordinary move.
+SOUND = -1
+# The top of every cell, as height times width: the expected number of points at or under it.
+_TOP = 4.0
+_FLOOR = math.exp(-_TOP / 4)  # the depth at the bottom of a cell that stands on another
+_PROBES = 8
+
+
+@helper
+def find_moves(
+    rules: Rules,
+    pack: Pack,
+    frame: Frame,
+    work: Array,
+    state: Record,
+    people: Array,
+    until: float,
+    end: float,
+) -> None:
+    """Set each person's first move after their `start` and before `until`; the way is -1 if none.
+
+    Bounds that people share are kept for later calls, so they reach to the `end` of the run.
+
+    A hazard that turns invalid counts as a move, since it is a fault only for someone who is
+    still there. `fault` then gives its kind.
+    """
+    earliest = until
+    for who in people:
+        member = pack.members[who]
+        member.best, member.way, member.fault = until, -1, SOUND
+        earliest = min(earliest, member.start)
+        if state.visits >= 0:
+            _end_waits(rules, frame_for(pack, frame, who), state, member)
+    root, has_more = int(earliest / rules.cell), True
+    while has_more:
+        left, right, count, has_more = root * rules.cell, (root + 1) * rules.cell, 0, False
+        for who in people:
+            member = pack.members[who]
+            pack.keys[np.uint64(count)] = member.key
+            count = append(pack.waiting, count, who, (member.start < right) & (left < member.best))
+            has_more |= right < member.best
+        for index in range(state.first, state.last):
+            if rules.exits[index].method < WAITED:
+                search(rules, pack, frame, work, index, root, count, end)
+        root += 1
+
+
+@inline
+def _end_waits(rules: Rules, frame: Frame, state: Record, member: Record) -> None:
+    """Invert each waiting time, with a draw that belongs to this visit to the state."""
+    since, visit = max(frame.row[ENTERED], 0.0), int(frame.row[state.visits])
+    for index in range(state.first, state.last):
+        way = rules.exits[index]
+        if way.method == WAITED:
+            due = call(way.hazard, frame, since, exponential(bits_at(member.key + way.key, visit)))
+            if math.isnan(due):
+                member.best, member.way, member.fault = member.start, index, IN_STATE
+                return
+            _offer(member, max(due, member.start), index, SOUND)
+
+
+@inline
+def _offer(member: Record, time: float, way: int, fault: int) -> None:
+    if time < member.best:
+        member.best, member.way, member.fault = time, way, fault
+
+
+@helper
+def search(
+    rules: Rules,
+    pack: Pack,
+    frame: Frame,
+    work: Array,
+    index: int,
+    root: int,
+    count: int,
+    end: float,
+) -> None:
+    """Offer people the first point under one hazard, over the widest cell number `root`.
+
+    They are the first `count` in `pack.waiting`, with their keys in `pack.keys`. Every cell that
+    the bound reaches into is visited, in order of time.
+    """
+    way, candidates, tall, squeeze = rules.exits[index], 0, 0, -1
+    stream, width, people = way.key, rules.cell, pack.waiting[:count]
+    common = _common_ceiling(frame, way, root, width, end)
+    if 0 <= common * width <= _TOP:
+        # Most people have no point under the bound, and one vectorised loop tells which.
+        reach = _exp_between(common * width)[1]
+        squeeze = _squeeze(frame, way, root, width, end) if root < SQUEEZED_CELLS else -1
+        for place in range(count):
+            pack.flags[place] = uniform(bits_at(pack.keys[place] + stream, root * 32)) * reach > 1
+        for place in range(count):
+            candidates = append(pack.candidates, candidates, people[place], pack.flags[place])
+        for who in pack.candidates[:candidates]:
+            _open_cell(pack.members[who], stream, 0, root, width, common)
+    else:
+        for who in people:
+            member, own, ceiling = pack.members[who], frame_for(pack, frame, who), common
+            member.cell, member.width = root, width
+            if math.isnan(ceiling):
+                first, last = _span(member)
+                ceiling = (
+                    math.inf if way.method == INTEGRATED else call(way.bound, own, first, last)
+                )
+            if not 0 <= ceiling < math.inf:
+                ceiling = abs(_inspect(own, work, way, index, member, ceiling, rules.finest))
+            if ceiling * width > _TOP:
+                tall = append(pack.tall, tall, who, True)
+            candidates = append(
+                pack.candidates,
+                candidates,
+                who,
+                _open_cell(member, stream, 0, root, width, ceiling),
+            )
+    while candidates or tall:
+        _try_points(pack, frame, way, index, candidates, squeeze)
+        climbers, candidates, tall = pack.tall[:tall], 0, 0
+        for who in climbers:
+            member, own = pack.members[who], frame_for(pack, frame, who)
+            if _next_cell(own, way, index, member, rules.finest):
+                first, last = _span(member)
+                ceiling = abs(call(way.bound, own, first, last))
+                tall = append(pack.tall, tall, who, True)
+                candidates = append(
+                    pack.candidates,
+                    candidates,
+                    who,
+                    _open_cell(member, stream, member.level, member.cell, member.width, ceiling),
+                )
+
+
+@inline
+def _span(member: Record) -> tuple[float, float]:
+    """The part of the present cell that matters."""
+    left = member.cell * member.width
+    return max(left, member.start), min(left + member.width, member.best)
+
+
+@inline
+def _common_ceiling(frame: Frame, way: Record, root: int, width: float, end: float) -> float:
+    """The bound over one of the widest cells if it is the same for everyone, else NaN."""
+    if not way.span:
+        return math.nan
+    return call(way.bound, frame, root * width, min((root + 1) * width, end))
+
+
+@inline
+def _exp_between(x: float) -> tuple[float, float]:
+    """Cheap bounds on exp(x) for x from 0 to the top of a cell, from its series."""
+    square = x * x
+    low = (1 + x) + square * ((1 / 2 + x * (1 / 6)) + square * (1 / 24))
+    return low, low + 0.02 * x * square * square
+
+
+@inline
+def _open_cell(
+    member: Record, stream: Key, level: int, cell: int, width: float, ceiling: float
+) -> bool:
+    """Find the lowest point in a cell, and say whether it might be under the bound.
+
+    A point's depth is exp(-height times width). Going up, each is the last times a uniform number.
+    """
+    member.level, member.cell, member.width, member.ceiling = level, cell, width, ceiling
+    member.stream = bits = bits_at(member.key + stream, cell * 32 + level)
+    member.depth = (_FLOOR if level else 1.0) * uniform(bits)
+    member.reach = _exp_between(min(ceiling * width, _TOP))[1]
+    return member.depth * member.reach > 1
+
+
+@inline
+def _squeeze(frame: Frame, way: Record, root: int, width: float, end: float) -> int:
+    """For each slice of a cell, the depths at the least and the greatest hazard in it.
+
+    Gives where they start in `shared`. They settle nearly all points without a call to
+    the hazard.
+    """
+    first = way.squeeze + root * 2 * SLICES
+    if math.isnan(frame.shared[first]):
+        for index in range(SLICES):
+            left = (root + index / SLICES) * width
+            call(way.span, frame, min(left, end), min(left + width / SLICES, end))
+            for side in range(2):
+                frame.shared[first + 2 * index + side] = math.exp(-frame.out[side] * width)
+    return first
+
+
+@inline
+def _try_points(
+    pack: Pack, frame: Frame, way: Record, index: int, count: int, squeeze: int
+) -> None:
+    """Go up through the points of each candidate's cell, as far as the bound."""
+    function = way.hazard
+    while count:
+        candidates, count, inside, taken = pack.candidates[:count], 0, 0, 0
+        for who in candidates:
+            member = pack.members[who]
+            share, trial = second_uniform(member.stream), member.depth
+            time = (member.cell + share) * member.width
+            member.stream = bits = bits_at(member.stream, 1)
+            depth = trial * uniform(bits)
+            member.time, member.trial, member.depth = time, trial, depth
+            is_open = (member.start < time) & (time < member.best)
+            if squeeze >= 0:
+                place = np.uint64(squeeze + 2 * np.int64(share * SLICES))
+                is_sure = is_open & (trial > frame.shared[place])
+                is_open &= (trial > frame.shared[place + np.uint64(1)]) & ~is_sure
+                taken = append(pack.taken, taken, who, is_sure)
+            inside = append(pack.inside, inside, who, is_open)
+            count = append(pack.candidates, count, who, depth * member.reach > 1)
+        for who in pack.inside[:inside]:
+            member = pack.members[who]
+            member.hazard = call(function, frame_for(pack, frame, who), member.time, 0.0)
+        for who in pack.inside[:inside]:
+            member = pack.members[who]
+            if not member.hazard <= member.ceiling:
+                _offer(
+                    member,
+                    member.time,
+                    index,
+                    IN_STATE if math.isnan(member.hazard) else OVER_BOUND,
+                )
+                continue
+            height = min(member.hazard * member.width, _TOP)
+            low, high = _exp_between(height)
+            is_under = member.trial * low > 1
+            if is_under != (member.trial * high > 1):
+                is_under = member.trial * math.exp(height) > 1
+            taken = append(pack.taken, taken, who, is_under)
+        for who in pack.taken[:taken]:
+            member = pack.members[who]
+            member.best, member.way, member.fault = member.time, index, SOUND
+
+
+@inline
+def _next_cell(frame: Frame, way: Record, index: int, member: Record, finest: float) -> bool:
+    """Climb to the cells on top if the bound reaches them, else go along. False when done."""
+    first, last = _span(member)
+    if member.ceiling * member.width > _TOP and first < last:
+        if member.width > finest:
+            member.level += 1
+            member.width /= 4
+            member.cell = max(member.cell * 4, int(member.start / member.width))
+            return True
+        time = _above_finest(frame, member.key + way.key, way, first, member.width)
+        _offer(member, time if time < last else math.inf, index, SOUND)
+    member.cell += 1
+    while member.level > 0 and member.cell & 3 == 0:
+        member.level -= 1
+        member.cell >>= 2
+        member.width *= 4
+    return member.level > 0 and member.cell * member.width < member.best
+
+
+@inline
+def _above_finest(frame: Frame, key: Key, way: Record, first: float, width: float) -> float:
+    """The first point over one of the narrowest cells, across which the hazard is constant."""
+    excess = call(way.hazard, frame, first + width / 2, 0.0) - _TOP / width
+    return first + exponential(bits_at_time(key, first)) / excess if excess > 0 else math.inf
+
+
+@helper
+def _inspect(
+    frame: Frame,
+    work: Array,
+    way: Record,
+    index: int,
+    member: Record,
+    ceiling: float,
+    finest: float,
+) -> float:
+    """Deal with a bound that is infinite, or that doubts the hazard. Gives the bound to go on with.
+
+    A hazard with no bound at all is integrated until it reaches an exponential draw.
+    """
+    first, last = _span(member)
+    if first >= last:
+        return 0.0
+    is_unbounded = way.method == INTEGRATED
+    if way.integrand and abs(ceiling) == math.inf and not is_unbounded:
+        is_unbounded = abs(call(way.bound, frame, first, first + finest)) == math.inf
+    if is_unbounded:
+        hazard, edge = (
+            Integrand(way.integrand, way.breaks, 1, way.widest),
+            (member.cell + 1) * member.width,
+        )
+        exposure = exponential(bits_at_time(member.key + way.key, first))
+        ending, time = integrate(hazard, frame, first, edge, exposure, work)
+        fault = SOUND if ending == REACHED else TOO_SHARP if ending == SHARP else IN_STATE
+        _offer(member, math.inf if ending == DONE else time, index, fault)
+        return 0.0
+    _offer(member, first_invalid(way.hazard, way.breaks, frame, first, last), index, IN_STATE)
+    return 0.0 if member.best <= first + 1e-10 * max(first, 1) else ceiling
+
+
+@helper
+def first_invalid(hazard: int, breaks: int, frame: Frame, first: float, last: float) -> float:
+    """When a hazard is first found invalid, trying it across each piece between its breaks."""
+    good = first
+    while first < last:
+        inset = 1e-11 * max(1.0, first)
+        edge = min(last, call(breaks, frame, first + inset, 0.0))
+        for probe in range(_PROBES + 1 if edge - first > 2 * inset else 0):
+            bad = first + inset + (edge - first - 2 * inset) * probe / _PROBES
+            if math.isnan(call(hazard, frame, bad, 0.0)):
+                while bad - good > 2 * inset:
+                    middle = (good + bad) / 2
+                    if math.isnan(call(hazard, frame, middle, 0.0)):
+                        bad = middle
+                    else:
+                        good = middle
+                return bad
+            good = bad
+        first = edge
+    return math.inf

@@ -1,0 +1,1 @@
+"""What every engine draws on: compiling, random numbers, integration, amounts and faults."""

@@ -1,0 +1,132 @@
+"""How a kernel stops on a value that it cannot use, and how that is put into words."""
+
+from typing import Any
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.liveness import live_slots, slots_read
+from multistate.compiler.process import STATE, Process, T, slot
+from multistate.engines.contract import Plan
+from multistate.engines.runtime.jit import Frame, helper
+from multistate.errors import ModelError
+from multistate.expressions.evaluate import evaluate
+from multistate.expressions.nodes import TIME, Node, leaf
+from multistate.model.diagnostics import Inspector, in_strategy
+from multistate.model.parameters import as_inputs
+
+# A report: where the kernel was, what went wrong, and then the person's row and the counts.
+CASE, STRATEGY, KIND, WHEN, WHICH, _ROW = range(6)
+# The kinds of fault.
+IN_STATE, ON_MOVE, AT_START, IN_DRAW, IN_ARRIVAL, OVER_BOUND, TOO_SHARP, ENDLESS = range(8)
+IN_EVENT, IN_GROUP, IN_BEHAVIOUR = range(8, 11)
+
+
+class Invalid(Exception):
+    """Raised in a kernel, which leaves the details in its frame's report."""
+
+
+def blank_report(width: int, states: int) -> Array:
+    """A report with room for a row and the counts."""
+    return np.zeros(_ROW + width + states)
+
+
+@helper
+def fail(frame: Frame, kind: int, time: float, which: int) -> None:
+    """Stop the kernel. `which` is the flow concerned, or an event after the flows, or -1."""
+    report, width = frame.report, len(frame.row)
+    report[KIND], report[WHEN], report[WHICH] = kind, time, which
+    for index in range(len(report) - _ROW):
+        report[_ROW + index] = frame.row[index] if index < width else frame.shared[index - width]
+    raise Invalid
+
+
+def describe(kind: int, row: Array, states: int) -> Array:
+    """The report of a fault at time 0 that was found outside a kernel."""
+    report = blank_report(len(row), states)
+    report[KIND], report[WHICH], report[_ROW : _ROW + len(row)] = kind, -1, row
+    return report
+
+
+def explain(
+    plan: Plan, report: Array, drawn: dict[Node, Any] | None = None, *, grouped: bool = False
+) -> ModelError:
+    """The error for a report. `drawn` holds the columns and uniform numbers last used."""
+    case, strategy = int(report[CASE]), int(report[STRATEGY])
+    fixed = as_inputs(plan.model, plan.values[plan.samples[case], strategy])
+    try:
+        fault = _diagnose(plan, report, fixed | (drawn or {}), grouped)
+    except ModelError as error:
+        fault = error
+    return in_case(plan, fault, case, strategy)
+
+
+def in_case(plan: Plan, error: ModelError, case: int, strategy: int) -> ModelError:
+    """`error`, with the strategy and the sample in which it arose."""
+    fault = in_strategy(error, plan.model, plan.strategies[strategy])
+    fault.sample = int(plan.samples[case])
+    return fault
+
+
+def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) -> ModelError:
+    """Run the model's own checks on the person in the report, which should raise."""
+    model, process = plan.model, Process.of(plan.model, plan.step)
+    kind, time, which = int(report[KIND]), report[WHEN], int(report[WHICH])
+    row, counts = report[_ROW : -len(model.states)], report[-len(model.states) :]
+    if kind == IN_DRAW:
+        origin = model.population if which < 0 else model.arrivals[which - len(model.transitions)]
+        Inspector(model, fixed).entrants(origin.entrants)
+    state = 0 if kind == IN_ARRIVAL else int(np.nan_to_num(row[STATE]))
+    fixed = {node: value for node, value in fixed.items() if node.op != "column"}
+    known = fixed | {slot(index): value for index, value in enumerate(row)}
+    fixed = fixed | {leaf("count", index): count for index, count in enumerate(counts)}
+
+    readings = {TIME: process.readings[TIME]} if kind == IN_ARRIVAL else process.readings
+    if grouped and kind != AT_START:  # A compartment knows only what still matters.
+        live = set(live_slots(process)[state])
+        readings = {name: node for name, node in readings.items() if slots_read([node]) <= live}
+
+    def at(ticks: float) -> Inspector:
+        person = {name: evaluate(node, known | {T: ticks}) for name, node in readings.items()}
+        return Inspector(model, fixed | person, off_cycle=not process.on_cycle)
+
+    # A value that has only just turned invalid may need a moment more to show as such.
+    moments = [time, time + 1e-9 * max(time, 1)]
+    if plan.grid and kind in (IN_STATE, IN_ARRIVAL):
+        by_cycle = process.on_cycle and any(item.kind == "prob" for item in model.exits(state))
+        moments = [time // 1 + offset for offset in ((0, 0.5) if by_cycle else (0.5, 0))]
+    for inspector in map(at, moments):
+        if kind == IN_STATE:
+            inspector.state(state)
+        elif kind == ON_MOVE:
+            inspector.moves(state, [model.flows[which]])
+        elif kind == IN_EVENT:
+            inspector.event(state, model.events[which - len(model.flows)])
+        elif kind == AT_START:
+            inspector.initial(state)
+        elif kind == IN_ARRIVAL:
+            inspector.shared()
+    place = [
+        *(item.value.place for item in model.transitions),
+        *(arrival.rate.place for arrival in model.arrivals),
+        *(event.place for event in model.events),
+    ]
+    when = f"at time {time * process.tick:g} in state {model.states[state]!r}"
+    if kind == IN_BEHAVIOUR:
+        return (model.root / "contact" / "states" / model.states[state]).error(
+            f"These are not valid for someone {when}. Infectiousness must be 0 or more, hospital "
+            "from 0 to 1, and home and emergency two chances that add up to at most 1."
+        )
+    if kind == IN_GROUP:
+        names = " or ".join(axis.name for axis in model.divisions)
+        return ModelError(f"Someone has no value of {names}, {when}. Give everyone one.", key="by")
+    return (place[which] if which >= 0 else model.root).error(
+        {
+            OVER_BOUND: f"The rate exceeded the bound worked out for it, {when}. This is a fault "
+            "in multistate: please report it with the model.",
+            TOO_SHARP: f"A value rises too sharply to be integrated, {when}. If it is a hazard "
+            "with a pole, write it as a waiting time with after.",
+            ENDLESS: f"Someone moves for ever without time passing, {when}. Give one of the "
+            "transitions in the loop a wait above 0.",
+        }.get(kind, f"A value is not a finite number, {when}. Check for an overflow.")
+    )

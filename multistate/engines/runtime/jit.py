@@ -1,0 +1,163 @@
+"""How kernels are compiled, and how they call a model's machine code.
+
+Kernels know nothing of any model, so they are compiled once and cached on disk. They run
+without the GIL and without reference counting, so they allocate nothing: callers supply
+every array.
+"""
+
+import hashlib
+import inspect
+import math
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core.types import unliteral
+from numba.extending import intrinsic
+
+from multistate._arrays import Array
+from multistate.compiler.emit import DOUBLE, POINTER
+from multistate.compiler.program import Machine, Routine
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Record = Any  # one element of a structured array
+Fields = dict[str, float | Routine | None]
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_PACKAGE = Path(__file__).parents[2]
+# numba notices a change only in a kernel's own file. Naming cached kernels after all the
+# sources that they draw on keeps an upgraded checkout from running stale code.
+_SHARED_SOURCES = [*_PACKAGE.glob("engines/**/*.py"), *_PACKAGE.glob("compiler/*.py")]
+
+
+def _stamp(paths: Iterable[Path]) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:12]
+
+
+STAMP = _stamp(_SHARED_SOURCES)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls."""
+    function.__qualname__ += f"_{STAMP}"
+    if (file := Path(inspect.getfile(function))) not in _SHARED_SOURCES:
+        function.__qualname__ += _stamp(file.parent.glob("*.py"))
+    try:
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # There is nowhere to write a cache.
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+    if hasattr(files := getattr(dispatcher._cache, "_cache_file", None), "_data_name"):
+        files.save = partial(_save, files)  # type: ignore[union-attr]
+    return cast(Function, dispatcher)
+
+
+def _save(files: Any, key: Any, code: Any) -> None:
+    """Cache code under a name that follows from its signature.
+
+    numba takes the first free number, so two processes can give one name to different code.
+    """
+    name = files._data_name(zlib.crc32(repr(key).encode()))
+    with suppress(OSError):  # A full disk costs only the time to compile again.
+        files._save_data(name, code)
+        files._save_index(files._load_index() | {key: name})
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call, and that is kept out of their inner loops."""
+    return _internal(function, forceinline=False)
+
+
+def inline(function: Function) -> Function:
+    """Compile a function into the kernels that call it."""
+    return _internal(function, forceinline=True)
+
+
+def _internal(function: Function, **options: bool) -> Function:
+    dispatcher = numba.njit(no_cpython_wrapper=True, **options, **_OPTIONS)(function)
+    # Left alone, numba compiles a function afresh for each constant that it is called with.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)
+    return cast(Function, dispatcher)
+
+
+def private(*shape: int) -> Array:
+    """Zeros that share no cache line with anything, so that threads do not slow each other."""
+    size = math.prod(shape)
+    padded = np.zeros(size + 32)
+    start = -padded.ctypes.data % 128 // 8
+    return padded[start : start + size].reshape(shape)
+
+
+def private_records(count: int, dtype: np.dtype) -> Array:
+    """As `private`, for a structured array."""
+    return private(count * dtype.itemsize // 8).view(dtype)
+
+
+class Frame(NamedTuple):
+    """What compiled expressions read and write, and where a kernel describes a fault."""
+
+    row: Array
+    shared: Array
+    out: Array
+    report: Array
+
+
+@intrinsic
+def _invoke(context: Any, address: Any, row: Any, shared: Any, out: Any, t: Any, u: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointers = [
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args[1:4], args[1:4], strict=True)
+        ]
+        kind = ir.FunctionType(DOUBLE, [POINTER, POINTER, POINTER, DOUBLE, DOUBLE])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*pointers, *args[4:]])
+
+    return numba.float64(numba.int64, row, shared, out, numba.float64, numba.float64), generate
+
+
+invoke: Callable[[int, Array, Array, Array, float, float], float] = _invoke
+
+
+@inline
+def call(address: int, frame: Frame, t: float, u: float) -> float:
+    """Run a compiled function for the person in `frame`."""
+    return invoke(address, frame.row, frame.shared, frame.out, t, u)
+
+
+@inline
+def load_constants(frame: Frame, values: Array, first: int, prepare: int) -> None:
+    """Give `frame` new parameter values, and forget everything that followed from the old."""
+    for index in range(len(frame.shared)):
+        frame.shared[index] = np.nan
+    for index in range(len(values)):
+        frame.shared[first + index] = values[index]
+    call(prepare, frame, 0.0, 0.0)
+
+
+@inline
+def copy(source: Array, target: Array) -> None:
+    """Copy all of `source` to the start of `target`."""
+    for index in range(len(source)):
+        target[index] = source[index]
+
+
+@inline
+def clear(target: Array) -> None:
+    """Fill a vector with zeros."""
+    for index in range(len(target)):
+        target[index] = 0
+
+
+def table(rows: Sequence[Fields], dtype: np.dtype, machine: Machine) -> Array:
+    """A structured array, with the address of each of the program's functions in its place."""
+    records = np.zeros(len(rows), dtype)
+    for record, row in zip(records, rows, strict=True):
+        for name, value in row.items():
+            if value is not None:
+                record[name] = machine.address(value) if isinstance(value, Routine) else value
+    return records

@@ -1,0 +1,317 @@
+"""A process compiled for following one person at a time: tables of states and of exits."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.bounds import bound, can_bound
+from multistate.compiler.breaks import Shape
+from multistate.compiler.process import GRID_ROUNDING, Exit, Process, T, U
+from multistate.compiler.program import Machine, Routine
+from multistate.engines.runtime.jit import Fields, table
+from multistate.engines.runtime.randomness import name_key
+from multistate.expressions import nodes
+from multistate.expressions.nodes import ZERO, Node, apply, where
+from multistate.expressions.units import unit_length
+from multistate.model.definition import ROUNDING, Entrants
+
+# How the time of an exit is found. An exit that reads count() has no time of its own.
+THINNED, INTEGRATED, WAITED, CROWDED = range(4)
+# How a state's amounts change during a stay.
+NO_AMOUNTS, CONSTANT, LINEAR, CURVED = range(4)
+
+# A hazard that is the same for everyone has its range tabulated, in slices of the first cells.
+SLICES, SQUEEZED_CELLS = 32, 12
+_FINEST_LEVEL = 18
+_WIDEST_CELL = {"year": (16, "year"), "month": (16, "year"), "hour": (1, "month")}
+
+EXIT = np.dtype(
+    [("key", "u8"), ("widest", "f8")]
+    + [
+        (name, "i8")
+        for name in ("method", "source", "target", "flow", "restarts", "squeeze", "span")
+    ]
+    + [(name, "i8") for name in ("hazard", "bound", "integrand", "breaks", "amounts")]
+)
+STAY = np.dtype(
+    [("widest", "f8")]
+    + [(name, "i8") for name in ("first", "last", "visits", "accrual")]
+    + [(name, "i8") for name in ("stay", "amounts", "breaks")]
+)
+_ORIGIN = np.dtype([("draw", "i8")])
+
+
+class Rules(NamedTuple):
+    """The tables, and where things are in a row and in `shared`. A missing function is 0."""
+
+    states: Array
+    exits: Array  # those of each state in turn, then one for each stream of arrivals
+    origins: Array  # how to draw the starting people, then each stream's
+    streams: Array  # the key of each uniform number that a new person needs
+    first_arrival: int
+    outcomes: int
+    stepped: bool
+    cell: float  # the width of the widest cells that hazards are thinned in
+    finest: float
+    anchor: int  # slot: the time up to which amounts have been added
+    totals: int  # slots: the outcomes so far
+    key: int  # slot: the bits of the person's key
+    drawn: int  # in `shared`: the uniform numbers, then a file's columns
+    first_constant: int
+    prepare: int
+    derive: int
+    initial: int
+    decays: int
+
+
+@dataclass(frozen=True)
+class Rulebook:
+    """Rules, with what Python needs to know of them."""
+
+    process: Process
+    rules: Rules
+    machine: Machine
+    drawn: dict[Node, int]  # where uniform numbers and a file's columns are in `shared`
+    out_size: int
+    notes: list[str]
+
+
+def rulebook(process: Process, *, stepping: bool) -> Rulebook:
+    """The rules for visiting every step, or for jumping from move to move."""
+    key = ("rules", process.step, stepping)
+    return process.model.kept(key, lambda: RuleWriter(process, stepping).finish())
+
+
+def widest_cell(process: Process) -> float:
+    """A power of two, in ticks. It must not depend on the run, or paths would."""
+    count, unit = _WIDEST_CELL.get(process.model.time_unit, (2, "year"))
+    ticks = count * float(unit_length(unit, process.model.time_unit)) / process.tick
+    return 2.0 ** max(math.floor(math.log2(ticks)), 0)
+
+
+class RuleWriter:
+    """Adds the functions of a process to a program, and tabulates them."""
+
+    def __init__(self, process: Process, stepping: bool, extras: Sequence[str] = ()) -> None:
+        """Rows get a slot for each name in `extras`, which is 0 for a new person."""
+        self.process, self.model, self.stepping = process, process.model, stepping
+        self.cell = widest_cell(process)
+        self.outcomes = len(self.model.outcomes)
+        waiting = [index for index, ways in enumerate(process.exits) if any(w.wait for w in ways)]
+        first_counter = process.width + 1 + self.outcomes
+        self.visits = {state: first_counter + index for index, state in enumerate(waiting)}
+        first_extra = first_counter + len(waiting)
+        self.extras = {name: first_extra + index for index, name in enumerate(extras)}
+        self.key = first_extra + len(extras)
+        self.program = process.program(self.key + 1 - process.width)
+        self.notes: list[str] = []
+        self.drawn: dict[Node, int] = {}
+
+    def place(self, inputs: list[Node]) -> int:
+        """Where in `shared` a kernel must put some uniform numbers or columns."""
+        first = self.program.place(inputs)
+        self.drawn |= {node: first + index for index, node in enumerate(inputs)}
+        return first
+
+    def exposure(self, way: Exit) -> Node:
+        """The hazard that someone can bear in a wait, given the exponential draw `U`."""
+        return U
+
+    def finish(self) -> Rulebook:
+        """Compile the program."""
+        process, model, program = self.process, self.model, self.program
+        rows = [node for item in model.entrants for node in process.drawing(item)]
+        uniforms = nodes.leaves(rows, "uniform")
+        register = model.population.register
+        drawn = uniforms + [
+            nodes.leaf("column", name) for name in (register.names if register else ())
+        ]
+        first_drawn = self.place(drawn)
+        exits = [self._exit(way) for ways in process.exits for way in ways]
+        arrivals = [self._arrival(index) for index in range(len(model.arrivals))]
+        states = [self._state(state) for state in range(len(model.states))]
+        origins = [self._origin(item) for item in model.entrants]
+        initial = program.unless_zero(process.initial_amounts())
+        decays = program.vector(process.decays)
+        machine = program.compile()
+        rules = Rules(
+            states=table(states, STAY, machine),
+            exits=table(exits + arrivals, EXIT, machine),
+            origins=table(origins, _ORIGIN, machine),
+            streams=np.array([name_key("draw", node.value) for node in uniforms], np.uint64),
+            first_arrival=len(exits),
+            outcomes=self.outcomes,
+            stepped=process.step is not None,
+            cell=self.cell,
+            finest=1.0 if process.step else self.cell / 4**_FINEST_LEVEL,
+            anchor=process.width,
+            totals=process.width + 1,
+            key=self.key,
+            drawn=first_drawn,
+            first_constant=machine.first_constant,
+            prepare=machine.prepare,
+            derive=machine.derive,
+            initial=machine.address(initial),
+            decays=machine.address(decays),
+        )
+        out_size, notes = self.outcomes + 2, list(dict.fromkeys(self.notes))
+        return Rulebook(process, rules, machine, self.drawn, out_size, notes)
+
+    def _origin(self, entrants: Entrants) -> Fields:
+        row = self.process.drawing(entrants)
+        # The sum is finite if every value is. An unused column is empty for arrivals.
+        return {"draw": self.program.vector(row, nodes.total(x for x in row if x is not nodes.NAN))}
+
+    def _widest(self, shape: Shape, what: str) -> float:
+        if shape.is_charted or self.process.step:
+            return math.inf
+        self.notes.append(unseen_jumps(what))
+        return self.cell / 256
+
+    def _state(self, state: int) -> Fields:
+        process, program = self.process, self.program
+        first = sum(map(len, process.exits[:state]))
+        fields: Fields = {
+            "first": first,
+            "last": first + len(process.exits[state]),
+            "visits": self.visits.get(state, -1),
+        }
+        amounts = process.amounts[state]
+        if self.stepping:
+            fields["stay"] = self._stay(state)
+        if all(amount is ZERO for amount in amounts):
+            return fields | {"accrual": NO_AMOUNTS}
+        shape = Shape(amounts)
+        if process.step:
+            accrual = CONSTANT if shape.is_steady else LINEAR if shape.is_linear else CURVED
+            function = program.vector(amounts, memo=accrual == CURVED)
+        elif shape.is_steady:
+            values = (x * _annuity(decay) for x, decay in zip(amounts, process.decays, strict=True))
+            accrual, function = CONSTANT, program.vector(list(values))
+        else:
+            accrual, function = CURVED, program.vector(process.discounted(amounts))
+        return fields | {
+            "accrual": accrual,
+            "amounts": function,
+            "breaks": program.scalar(shape.next_break()),
+            "widest": self._widest(shape, f"An amount in state {self.model.states[state]!r}"),
+        }
+
+    def _stay(self, state: int) -> Routine:
+        """Each exit has its own draw, so one's chance hardly alters who takes the others."""
+        process, chances = self.process, {}
+        left = nodes.ONE
+        for way, chance in zip(process.exits[state], process.chances(state), strict=True):
+            given = where(chance < left, chance / left, chance > 0)
+            chances[name_key("transition", way.transition.name)], left = given, left - chance
+        is_valid = process.step_check(state) <= 1 + ROUNDING
+        return self.program.stay(chances, is_valid, process.amounts[state], self.key, process.width)
+
+    def _exit(self, way: Exit) -> Fields:
+        name = way.transition.name
+        fields: Fields = {
+            "key": name_key("transition", name),
+            "source": way.source,
+            "target": way.target,
+            "flow": way.flow,
+            "restarts": sum(1 << index for index in way.restarts),
+            "amounts": self.program.unless_zero(way.amounts),
+        }
+        if self.stepping:
+            return fields
+        if way.hazard is None:
+            # The stream counts visits to the state, so each state needs its own.
+            key = name_key("wait", name, self.model.states[way.source])
+            return fields | {
+                "key": key,
+                "method": WAITED,
+                "hazard": self.program.scalar(self._due(way)),
+            }
+        hazard = self.process.step_hazard(way) if self.process.step else way.hazard
+        return fields | self.searching(hazard, f"The rate of {name!r}")
+
+    def _arrival(self, index: int) -> Fields:
+        arrival, rate = self.model.arrivals[index], self.process.arrival_rates[index]
+        fields: Fields = {
+            "key": name_key("arrival", arrival.name),
+            "target": arrival.target,
+            "flow": len(self.model.transitions) + index,
+        }
+        if self.process.step:
+            return fields | {"hazard": self.program.scalar(nodes.substitute(rate, {T: T + 0.5}))}
+        return fields | self.searching(rate, f"The rate of {arrival.name!r}")
+
+    def searching(self, hazard: Node, what: str) -> Fields:
+        """The fields of an exit by which `thinning` finds the first point under a hazard."""
+        if "count" in hazard.ops:
+            return {"method": CROWDED}
+        program, shape, now, first, last = self.program, Shape([hazard]), T, T, U
+        if self.process.step:
+            now = first = apply("floor", T)
+            last = nodes.greater(-apply("floor", -U) - 1, first)
+        fields: Fields = {
+            "hazard": program.scalar(nodes.substitute(hazard, {T: now})),
+            "breaks": program.scalar(shape.next_break()),
+            "widest": self.cell / 64,
+        }
+        if not self.process.step and not shape.is_steady:
+            fields["integrand"] = program.vector([hazard])
+        if not can_bound(hazard, frozenset({"t"})):
+            return fields | {"method": INTEGRATED, "widest": self._widest(shape, what)}
+        if "slot" not in hazard.ops:
+            span = bound(hazard, {T: (first, last)})
+            low = apply("otherwise", span.low * (1 - 1e-9), 0)
+            fields["span"] = program.vector(
+                [low, apply("otherwise", span.high * (1 + 1e-9), math.inf)]
+            )
+            fields["squeeze"] = program.reserve(2 * SLICES * SQUEEZED_CELLS)
+        return fields | {
+            "method": THINNED,
+            "bound": program.scalar(ceiling(hazard, {T: (first, last)})),
+        }
+
+    def _due(self, way: Exit) -> Node:
+        """When a wait that is running at `T` ends, given the exponential draw `U`.
+
+        On a grid, the hazard is spread evenly over the step in which that falls, which is how
+        it competes there. A fixed wait comes at the very end of its step.
+        """
+        exposure = self.exposure(way)
+        due = nodes.greater(way.due(exposure), T)
+        if not self.process.step:
+            return due
+        if way.is_fixed:
+            return nodes.greater(-apply("floor", GRID_ROUNDING - due), T + 1) * (1 - 2.0**-51)
+        step = apply("floor", due)
+        left = way.cumulative(T) + exposure - way.cumulative(step)
+        share = left / way.gathered(step, step + 1)
+        return step + nodes.lesser(nodes.greater(apply("otherwise", share, 0), 0), 1 - 1e-7)
+
+
+def ceiling(hazard: Node, ranges: dict[Node, tuple[Node, Node]]) -> Node:
+    """An upper bound on `hazard`, made negative where the hazard might be invalid."""
+    span = bound(hazard, ranges)
+    # The library's exp and pow are not monotone to the last bit.
+    high = span.high if span.is_point else span.high * (1 + 1e-9)
+    high = nodes.greater(apply("otherwise", high, math.inf), 0)
+    return where(apply("otherwise", span.doubt, 1), -high - 1e-300, high)
+
+
+def unseen_jumps(what: str) -> str:
+    """The note for an integral whose jumps cannot all be foreseen."""
+    return (
+        f"{what} is integrated numerically without knowing where it jumps, so a spike far "
+        "shorter than a hundredth of the run could be missed."
+    )
+
+
+def _annuity(decay: Node) -> Node:
+    """The present value of one unit per tick from `T` to `U`."""
+    span = U - T
+    if decay is ZERO:
+        return span
+    return where(decay, apply("exp", -decay * T) * -apply("expm1", -decay * span) / decay, span)

@@ -1,0 +1,83 @@
+"""Who the starting people are: their rows in a population file, and who is placed by `counts`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.engines.contract import Plan
+from multistate.engines.people.moves import draw
+from multistate.engines.runtime.jit import Frame, inline
+from multistate.engines.runtime.randomness import Key, bits_at, name_key, replicate_keys, uniform
+from multistate.engines.runtime.rules import Rules
+
+
+class Roster(NamedTuple):
+    """The population's fixed parts."""
+
+    size: int
+    columns: Array  # by (row, column)
+    reach: Array  # people up to the end of each row, scaled to the run's size
+    placed: Array  # people placed up to the end of each state
+    stride: int  # spreads the placed people over a file's rows
+
+
+def roster(plan: Plan) -> Roster:
+    """The roster of a run."""
+    population, size = plan.model.population, plan.size
+    placed = np.cumsum([population.counts.get(state, 0) for state in range(len(plan.model.states))])
+    if (register := population.register) is None:
+        return Roster(size, np.empty((0, 0)), np.empty(0), placed, 1)
+    reach = register.weights.cumsum() * (size / register.weights.sum())
+    reach[np.flatnonzero(register.weights)[-1] :] = np.inf
+    return Roster(size, register.cells, reach, placed, spreading_stride(size))
+
+
+def spreading_stride(size: int) -> int:
+    """A step that visits each of `size` positions once, spread evenly from the start."""
+    stride = round(size * (math.sqrt(5) - 1) / 2)
+    while math.gcd(stride, size) != 1:
+        stride += 1
+    return stride
+
+
+def population_keys(plan: Plan, keys: Array) -> Array:
+    """The key from which each case's people are drawn, given the cases' own keys."""
+    if plan.population_seed is None:
+        return keys
+    return np.repeat(replicate_keys(plan.population_seed, np.zeros(1, int)), len(keys))
+
+
+_RESAMPLING, _PLACING = np.uint64(name_key("resampling")), np.uint64(name_key("placing"))
+
+
+@inline
+def enrol(rules: Rules, roster: Roster, frame: Frame, population: Key, number: int) -> None:
+    """Draw the starting person with this number.
+
+    A file is resampled systematically: people stand at equal distances along its cumulated
+    counts, from a random start.
+    """
+    rank = number
+    if len(roster.reach):
+        position = number + min(uniform(bits_at(population + _RESAMPLING, 0)), 1 - 1e-6)
+        row = first_above(roster.reach, position)
+        for column in range(roster.columns.shape[1]):
+            frame.shared[rules.drawn + len(rules.streams) + column] = roster.columns[row, column]
+        if roster.placed[-1]:
+            shift = int(uniform(bits_at(population + _PLACING, 0)) * roster.size)
+            rank = (number * roster.stride + shift) % roster.size
+    state = first_above(roster.placed, rank) if rank < roster.placed[-1] else -1
+    draw(rules, frame, bits_at(population, number), 0, 0.0, state)
+
+
+@inline
+def first_above(values: Array, wanted: float) -> int:
+    """The first of some rising values that is above `wanted`, or else the last."""
+    low, count = 0, len(values)
+    while count > 1:
+        half = count // 2
+        low += half * (values[low + half - 1] <= wanted)
+        count -= half
+    return low

@@ -1,0 +1,210 @@
+"""The calls that an expression may make: functions, tables, counts and draws."""
+
+import ast
+import inspect
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from multistate.errors import unknown
+from multistate.expressions import nodes
+from multistate.expressions.distributions import (
+    CONTINUOUS,
+    OTHER_FORMS,
+    WAITS,
+    Distribution,
+    cuts,
+    pick,
+)
+from multistate.expressions.nodes import NAN, Node, Numbers, apply, where
+from multistate.expressions.scope import Value
+
+if TYPE_CHECKING:
+    from multistate.expressions.parse import Parser
+
+_OF_ONE: dict[str, Callable[[Node], Node]] = {
+    "exp": lambda x: apply("exp", x),
+    "log": lambda x: apply("log", x),
+    "sqrt": lambda x: apply("sqrt", x),
+    "abs": lambda x: apply("abs", x),
+    "floor": lambda x: apply("floor", x),
+    "expit": lambda x: 1 / (1 + apply("exp", -x)),
+    "logit": lambda p: apply("log", p) - apply("log1p", -p),
+}
+_DRAWS = frozenset({*CONTINUOUS, "bernoulli", "choice"})
+_POSITIONAL = frozenset({"uniform", "normal", "beta", "fixed"})
+NAMES = frozenset({*_OF_ONE, *_DRAWS, "min", "max", "to_rate", "to_prob", "count"})
+
+
+def call(parser: "Parser", name: str, part: ast.Call) -> Value:
+    """The value of a call to `name`."""
+    if name in _DRAWS:
+        return _draw(parser, name, part)
+    if name in _OF_ONE:
+        return Value(_OF_ONE[name](parser.number(bind(parser, part, ("x",))["x"])))
+    if name in ("min", "max"):
+        if len(part.args) < 2 or part.keywords:
+            raise parser.error(f"{name} takes two or more numbers, as in {name}(a, b).", part)
+        return Value(reduce(lambda a, b: apply(name, a, b), map(parser.number, part.args)))
+    if name in ("to_rate", "to_prob"):
+        return Value(_convert(parser, name, part))
+    if name == "count":
+        return Value(_count(parser, part))
+    if name in parser.scope.tables:
+        return Value(_look_up(parser, name, part))
+    if function := parser.scope.functions.get(name):
+        names = tuple(inspect.signature(function).parameters)
+        bound = bind(parser, part, names)
+        return Value(apply("call", *(parser.number(bound[key]) for key in names), value=function))
+    known = sorted({*NAMES, *parser.scope.tables, *parser.scope.functions})
+    raise parser.error(unknown("function", name, known), part.func)
+
+
+def bind(
+    parser: "Parser",
+    part: ast.Call,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    *,
+    positional: int | None = None,
+) -> dict[str, ast.expr]:
+    """Match a call's arguments to their names; the first `positional` need not be named."""
+    name = ast.unparse(part.func)
+    usage = ", ".join(key if positional != 0 else f"{key}=..." for key in required)
+    names = [*required, *optional]
+    if len(part.args) > (len(required) if positional is None else positional):
+        reason = "Name the arguments, since their order is" if positional == 0 else "Too many are"
+        ending = "disputed" if positional == 0 else "given"
+        raise parser.error(f"{reason} {ending}. Write {name}({usage}).", part)
+    bound = dict(zip(names, part.args, strict=False))
+    for keyword in part.keywords:
+        if keyword.arg not in names:
+            raise parser.error(unknown(f"argument of {name}", keyword.arg, names), keyword)
+        if keyword.arg in bound:
+            raise parser.error(f"{keyword.arg} is given twice. Remove one.", keyword)
+        bound[keyword.arg] = keyword.value
+    if missing := [key for key in required if key not in bound]:
+        raise parser.error(f"The argument {missing[0]} is missing. Write {name}({usage}).", part)
+    return bound
+
+
+def _convert(parser: "Parser", name: str, part: ast.Call) -> Node:
+    subject = "p" if name == "to_rate" else "rate"
+    bound = bind(parser, part, (subject,), ("period",), positional=2)
+    value = parser.number(bound[subject])
+    default = nodes.const(float(parser.scope.cycle or 1))
+    period = parser.number(bound["period"]) if "period" in bound else default
+    if name == "to_rate":
+        return -apply("log1p", -value) / period
+    return -apply("expm1", -(value * period))
+
+
+def _count(parser: "Parser", part: ast.Call) -> Node:
+    states, counted = parser.scope.states, set()
+    if not part.args or part.keywords:
+        raise parser.error('count takes the names of states, as in count("I").', part)
+    for argument in part.args:
+        if not (isinstance(argument, ast.Constant) and isinstance(argument.value, str)):
+            raise parser.error('Put the name of the state in quotes, as in count("I").', argument)
+        if argument.value not in states:
+            raise parser.error(unknown("state", argument.value, states), argument)
+        counted.add(states.index(argument.value))
+    return nodes.total(nodes.leaf("count", state) for state in sorted(counted))
+
+
+def _look_up(parser: "Parser", name: str, part: ast.Call) -> Node:
+    table = parser.scope.tables[name]
+    needed = len(table.keys) - bool(table.default)
+    bound = bind(parser, part, table.keys[:needed], table.keys[needed:], positional=len(table.keys))
+    indices = []
+    for key, levels in zip(table.keys, table.levels, strict=True):
+        if key not in bound:
+            indices.append(nodes.const(levels.index(table.default)))
+            continue
+        value, title = parser.value(bound[key]), f"{key} of table {name!r}"
+        if isinstance(levels[0], str) != (value.labels is not None):
+            kind = "text" if isinstance(levels[0], str) else "a number"
+            raise parser.error(
+                f"The key {title} is {kind}. Write {name}({', '.join(table.keys)}).", bound[key]
+            )
+        if value.labels is None:
+            indices.append(nodes.band(Numbers(np.array(levels), title), value.node))
+            continue
+        labels = [str(level) for level in levels]
+        if value.labels.isdisjoint(labels):
+            raise parser.error(unknown(title, min(value.labels), labels), bound[key])
+        codes = [parser.scope.code(label) for label in labels]
+        positions = np.full(max(codes) + 2, np.nan)
+        positions[codes] = np.arange(len(codes))
+        indices.append(
+            nodes.cell(Numbers(positions, title), nodes.lesser(value.node, len(positions) - 1))
+        )
+    return nodes.cell(table.cells, *indices)
+
+
+def distribution(
+    parser: "Parser", name: str, part: ast.Call, optional: Sequence[str] = ()
+) -> tuple[Distribution, dict[str, Node]]:
+    """A continuous distribution, and those of the `optional` arguments that are given."""
+    required = CONTINUOUS[name].arguments
+    named = {keyword.arg for keyword in part.keywords}
+    others = (form for form in OTHER_FORMS.get(name, ()) if named & ({*form[0]} - {*required}))
+    written, convert = next(others, (required, lambda *arguments: arguments))
+    by_position = name in _POSITIONAL and written == required
+    bound = bind(parser, part, written, optional, positional=None if by_position else 0)
+    values = {key: parser.number(argument) for key, argument in bound.items()}
+    found = Distribution(name, convert(*(values.pop(key) for key in written)))
+    for holds, words in found.requirements():
+        if holds is nodes.ZERO:
+            words = f"a mean and se that give {words}" if "se" in written else words
+            raise parser.error(f"{name} needs {words}.", part)
+    return found, values
+
+
+def wait(parser: "Parser") -> Distribution:
+    """The waiting time that makes up the whole of an `after`."""
+    match parser.syntax.tree:
+        case ast.Call(func=ast.Name(id=name)) as part:
+            if name not in WAITS:
+                raise parser.error(unknown("waiting time", name, WAITS), part.func)
+            return distribution(parser, name, part)[0]
+    raise parser.syntax.error(
+        "after takes one waiting time, such as fixed(28 * day) or weibull(shape=2, scale=10)."
+    )
+
+
+def _draw(parser: "Parser", name: str, part: ast.Call) -> Value:
+    if parser.stream is None:
+        raise parser.error(
+            f"{name}() is a draw, and draws belong to the population. Draw an attribute under "
+            "[population.attributes] and read it here; for a waiting time, use after.",
+            part,
+        )
+    uniform = nodes.leaf("uniform", f"{parser.stream}#{parser.draws}")
+    parser.draws += 1
+    if name == "bernoulli":
+        chance = parser.number(bind(parser, part, ("p",))["p"])
+        chance = where(chance >= 0, where(chance <= 1, chance, NAN), NAN)
+        return Value(apply("discrete", uniform, chance, 1) < chance)
+    if name == "choice":
+        return _choice(parser, part, uniform)
+    optional = () if name in ("uniform", "fixed") else ("low", "high")
+    found, limits = distribution(parser, name, part, optional)
+    return Value(found.draw(uniform, **limits))
+
+
+def _choice(parser: "Parser", part: ast.Call, uniform: Node) -> Value:
+    lists = {}
+    for key, argument in bind(parser, part, ("values",), ("weights",), positional=2).items():
+        if not isinstance(argument, ast.List | ast.Tuple) or not argument.elts:
+            raise parser.error(f"List the {key} in square brackets.", argument)
+        lists[key] = argument.elts
+    values = [parser.value(item) for item in lists["values"]]
+    weights = [parser.number(item) for item in lists.get("weights", ())]
+    if weights and len(weights) != len(values):
+        raise parser.error("Give one weight for each value.", part)
+    points = cuts(weights or [nodes.ONE] * len(values))
+    chosen = pick(apply("discrete", uniform, *points), points, [value.node for value in values])
+    return Value(chosen, parser.alike(values, part))

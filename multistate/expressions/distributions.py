@@ -1,0 +1,244 @@
+"""Waiting times and draws, each written as expressions of its arguments.
+
+A continuous distribution is its cumulative hazard and the inverse of it. That one pair gives
+hazards over a step, waits conditional on the time already passed, draws and truncation, and
+keeps its precision far into the upper tail. Argument names and meanings are flexsurv's.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from multistate.expressions.nodes import (
+    INFINITY,
+    NAN,
+    ONE,
+    ZERO,
+    Node,
+    Numbers,
+    apply,
+    band,
+    element,
+    greater,
+    lesser,
+    where,
+)
+
+Curve = Callable[..., Node]
+
+
+@dataclass(frozen=True)
+class Family:
+    """A kind of distribution. Curves take a value, then the arguments in order."""
+
+    arguments: tuple[str, ...]
+    positive: tuple[str, ...]
+    cumulative: Curve
+    inverse: Curve
+    quantile: Curve | None = None  # where there is a quicker way than through `inverse`
+
+
+def _exp(x: Node) -> Node:
+    return apply("exp", x)
+
+
+def _log(x: Node) -> Node:
+    return apply("log", x)
+
+
+def _failed(hazard: Node) -> Node:
+    return -apply("expm1", -hazard)
+
+
+def _hazard_of(failed: Node) -> Node:
+    return -apply("log1p", -failed)
+
+
+def _normal_cumulative(x: Node, mean: Node, sd: Node) -> Node:
+    return -apply("log_ndtr", (mean - x) / sd)
+
+
+def _normal_inverse(hazard: Node, mean: Node, sd: Node) -> Node:
+    return mean - sd * apply("ndtri_exp", -hazard)
+
+
+def _gompertz_cumulative(x: Node, shape: Node, rate: Node) -> Node:
+    return rate * where(shape, apply("expm1", shape * x) / shape, x)
+
+
+def _gompertz_inverse(hazard: Node, shape: Node, rate: Node) -> Node:
+    # With a negative shape the cumulative hazard levels off, and some people wait for ever.
+    growth = apply("log1p", greater(shape * hazard / rate, -1))
+    return where(shape, growth / shape, hazard / rate)
+
+
+# Below this, the generalised gamma is the lognormal to within its own rounding error.
+_SMALL_Q = 1e-7
+
+
+def _gengamma_cumulative(x: Node, mu: Node, sigma: Node, q: Node) -> Node:
+    shape = 1 / (q * q)
+    point = shape * _exp(q * (_log(x) - mu) / sigma)
+    survival = where(q > 0, apply("gammaincc", shape, point), apply("gammainc", shape, point))
+    lognormal = _normal_cumulative(_log(x), mu, sigma)
+    return where(apply("abs", q) < _SMALL_Q, lognormal, -_log(survival))
+
+
+def _gengamma_inverse(hazard: Node, mu: Node, sigma: Node, q: Node) -> Node:
+    shape, survival = 1 / (q * q), _exp(-hazard)
+    point = where(
+        q > 0, apply("gammainccinv", shape, survival), apply("gammaincinv", shape, survival)
+    )
+    lognormal = _normal_inverse(hazard, mu, sigma)
+    return _exp(where(apply("abs", q) < _SMALL_Q, lognormal, mu + sigma * _log(point / shape) / q))
+
+
+WAITS = {
+    "exponential": Family(
+        ("rate",), (), lambda x, rate: rate * x, lambda hazard, rate: hazard / rate
+    ),
+    "weibull": Family(
+        ("shape", "scale"),
+        ("shape", "scale"),
+        lambda x, shape, scale: (x / scale) ** shape,
+        lambda hazard, shape, scale: scale * hazard ** (1 / shape),
+    ),
+    "gompertz": Family(("shape", "rate"), ("rate",), _gompertz_cumulative, _gompertz_inverse),
+    "gamma": Family(
+        ("shape", "rate"),
+        ("shape", "rate"),
+        lambda x, shape, rate: -_log(apply("gammaincc", shape, rate * x)),
+        lambda hazard, shape, rate: apply("gammainccinv", shape, _exp(-hazard)) / rate,
+    ),
+    "lognormal": Family(
+        ("meanlog", "sdlog"),
+        ("sdlog",),
+        lambda x, mean, sd: _normal_cumulative(_log(x), mean, sd),
+        lambda hazard, mean, sd: _exp(_normal_inverse(hazard, mean, sd)),
+    ),
+    "loglogistic": Family(
+        ("shape", "scale"),
+        ("shape", "scale"),
+        lambda x, shape, scale: apply("log1p", (x / scale) ** shape),
+        lambda hazard, shape, scale: scale * apply("expm1", hazard) ** (1 / shape),
+    ),
+    "gengamma": Family(("mu", "sigma", "Q"), ("sigma",), _gengamma_cumulative, _gengamma_inverse),
+    # A fixed wait has no hazard curve: the engines treat it apart.
+    "fixed": Family(("value",), (), lambda x, value: ZERO, lambda hazard, value: value),
+}
+
+CONTINUOUS = WAITS | {
+    "uniform": Family(
+        ("low", "high"),
+        (),
+        lambda x, low, high: _hazard_of((x - low) / (high - low)),
+        lambda hazard, low, high: low + (high - low) * _failed(hazard),
+        lambda u, low, high: low + (high - low) * u,
+    ),
+    "normal": Family(
+        ("mean", "sd"),
+        (),
+        _normal_cumulative,
+        _normal_inverse,
+        lambda u, mean, sd: mean + sd * apply("ndtri", u),
+    ),
+    "beta": Family(
+        ("a", "b"),
+        ("a", "b"),
+        lambda x, a, b: -_log(apply("betainc", b, a, 1 - lesser(x, 1))),
+        lambda hazard, a, b: apply("betaincinv", a, b, _failed(hazard)),
+    ),
+}
+
+
+def _beta_by_moments(mean: Node, se: Node) -> tuple[Node, ...]:
+    total = mean * (1 - mean) / (se * se) - 1
+    return mean * total, (1 - mean) * total
+
+
+def _lognormal_by_moments(mean: Node, se: Node) -> tuple[Node, ...]:
+    variance = apply("log1p", se * se / (mean * mean))
+    return _log(mean) - variance / 2, apply("sqrt", variance)
+
+
+# Other arguments that a family may be written with, and how they give its own.
+OTHER_FORMS: dict[str, list[tuple[tuple[str, ...], Any]]] = {
+    "beta": [(("mean", "se"), _beta_by_moments)],
+    "gamma": [
+        (("shape", "scale"), lambda shape, scale: (shape, 1 / scale)),
+        (("mean", "se"), lambda mean, se: (mean * mean / (se * se), mean / (se * se))),
+    ],
+    "lognormal": [(("mean", "se"), _lognormal_by_moments)],
+    "normal": [(("mean", "se"), lambda mean, se: (mean, se))],
+}
+
+_NOT_NEGATIVE = {"exponential": "rate", "fixed": "value", "normal": "sd"}
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A family with its arguments."""
+
+    name: str
+    arguments: tuple[Node, ...]
+
+    @property
+    def family(self) -> Family:
+        return CONTINUOUS[self.name]
+
+    def requirements(self) -> list[tuple[Node, str]]:
+        """Each condition on the arguments, with the words for it."""
+        named = dict(zip(self.family.arguments, self.arguments, strict=True))
+        rules = [(named[name] > 0, f"{name} above 0") for name in self.family.positive]
+        if name := _NOT_NEGATIVE.get(self.name):
+            rules.append((named[name] >= 0, f"{name} of 0 or more"))
+        if self.name == "uniform":
+            rules.append((named["low"] <= named["high"], "low no greater than high"))
+        return rules
+
+    def guarded(self, node: Node) -> Node:
+        """`node` where the arguments are valid, else NaN."""
+        for holds, _ in self.requirements():
+            node = where(holds, node, NAN)
+        return node
+
+    def cumulative(self, x: Node) -> Node:
+        """The cumulative hazard up to `x`."""
+        x = x if self.name == "normal" else greater(x, 0)
+        return self.guarded(self.family.cumulative(x, *self.arguments))
+
+    def inverse(self, hazard: Node) -> Node:
+        """The value at which the cumulative hazard reaches `hazard`."""
+        return self.guarded(self.family.inverse(hazard, *self.arguments))
+
+    def draw(self, uniform: Node, low: Node | None = None, high: Node | None = None) -> Node:
+        """The quantile at `uniform`, of the distribution cut to `low` and `high`."""
+        if low is None and high is None:
+            if self.family.quantile:
+                return self.guarded(self.family.quantile(uniform, *self.arguments))
+            return self.inverse(_hazard_of(uniform))
+        start = ZERO if low is None else self.cumulative(low)
+        inside = ONE if high is None else _failed(self.cumulative(high) - start)
+        value = self.inverse(start + _hazard_of(uniform * inside))
+        low, high = low or -INFINITY, high or INFINITY
+        return where(low <= high, lesser(greater(value, low), high), NAN)
+
+
+def cuts(weights: Sequence[Node]) -> tuple[Node, ...]:
+    """The points that divide (0, 1) in proportion to `weights`; NaN if any is negative."""
+    sums = list(accumulate(where(weight >= 0, weight, NAN) for weight in weights))
+    return tuple(part / sums[-1] for part in sums)
+
+
+def pick(uniform: Node, points: Sequence[Node], values: Sequence[Node]) -> Node:
+    """The value whose part of (0, 1), ending at its point, holds `uniform`."""
+    if all(node.op == "const" and node is not NAN for node in (*points, *values)):
+        edges = Numbers(np.array([0.0, *(point.value for point in points[:-1])]))
+        return element((value.value for value in values), band(edges, uniform))
+    chosen = NAN
+    for point, value in zip(reversed(points), reversed(values), strict=True):
+        chosen = where(uniform < point, value, chosen)
+    return chosen

@@ -1,0 +1,89 @@
+"""Reads what is uncertain about parameters: each one's `dist` and `range`, and `[joint]`."""
+
+import numpy as np
+
+from multistate.errors import unknown
+from multistate.expressions import nodes
+from multistate.expressions.distributions import Distribution
+from multistate.expressions.evaluate import SPECIAL, evaluate
+from multistate.expressions.nodes import Node, apply, const, leaf
+from multistate.expressions.parse import parse_number
+from multistate.expressions.scope import Scope
+from multistate.expressions.source import Place
+from multistate.model.definition import Expression
+from multistate.model.sections.fields import NOT_CONSTANT, forbid
+from multistate.model.spec import JointSpec, ModelSpec
+
+
+def read_priors(spec: ModelSpec, root: Place, scope: Scope) -> dict[str, Expression]:
+    """Each uncertain parameter as an expression of uniform numbers alone."""
+    values = {leaf("param", name): const(item.value) for name, item in spec.parameters.items()}
+    priors = {}
+    for name, parameter in spec.parameters.items():
+        place = root / "parameters" / name
+        if parameter.range and parameter.range[0] > parameter.range[1]:
+            raise (place / "range").error("The range is reversed. Write the lower end first.")
+        if parameter.dist is not None:
+            node = parse_number(parameter.dist, place / "dist", scope, f"parameter {name}")
+            forbid([node], place / "dist", (*NOT_CONSTANT, "size"), "it is drawn before any run")
+            priors[name] = _checked(nodes.substitute(node, values), place / "dist")
+    for title, joint in spec.joint.items():
+        place = root / "joint" / title
+        for position, name in enumerate(joint.parameters):
+            if name not in spec.parameters:
+                raise (place / "parameters").error(unknown("parameter", name, spec.parameters))
+            if name in priors or name in joint.parameters[:position]:
+                raise (place / "parameters").error(f"{name!r} has two distributions. Remove one.")
+        means = [spec.parameters[name].value for name in joint.parameters]
+        for name, node in zip(joint.parameters, _joint(title, joint, means, place), strict=False):
+            priors[name] = Expression(node, place)
+    return {name: priors[name] for name in spec.parameters if name in priors}
+
+
+def _checked(node: Node, place: Place) -> Expression:
+    uniforms = nodes.leaves([node], "uniform")
+    # Invalid arguments fold a draw to NaN, so scipy need not be loaded to find them.
+    if node.ops.isdisjoint(SPECIAL) and not np.isfinite(
+        evaluate(node, dict.fromkeys(uniforms, 0.5))
+    ):
+        raise place.error("This distribution has an argument outside its range. Correct it.")
+    if not uniforms:
+        raise place.error('This draws nothing. Write a distribution, such as "beta(30, 170)".')
+    return Expression(node, place)
+
+
+def _joint(title: str, spec: JointSpec, means: list[float], place: Place) -> list[Node]:
+    count = len(means)
+    uniforms = [leaf("uniform", f"joint {title}#{index}") for index in range(count + 1)]
+    if (spec.dirichlet is None) == (spec.covariance is None):
+        raise place.error("Give either dirichlet or covariance.", key=True)
+    if spec.dirichlet is not None:
+        if len(spec.dirichlet) - count not in (0, 1) or min(spec.dirichlet) <= 0:
+            raise (place / "dirichlet").error(
+                f"Give {count} counts above 0, one for each parameter, and one more for any "
+                "remainder, such as staying in the state."
+            )
+        parts = [
+            Distribution("gamma", (const(weight), nodes.ONE)).draw(uniform)
+            for weight, uniform in zip(spec.dirichlet, uniforms, strict=False)
+        ]
+        return [part / nodes.total(parts) for part in parts]
+    scores = [apply("ndtri", uniform) for uniform in uniforms]
+    return [
+        mean + nodes.total(weight * score for weight, score in zip(row, scores, strict=False))
+        for mean, row in zip(means, _root(spec.covariance or [], count, place), strict=True)
+    ]
+
+
+def _root(rows: list[list[float]], count: int, place: Place) -> list[list[float]]:
+    """A square root of a covariance matrix, found on the scale of correlations."""
+    if [len(row) for row in rows] == [count] * count and (np.diag(rows) > 0).all():
+        deviations = np.sqrt(np.diag(rows))
+        correlations = rows / np.outer(deviations, deviations)
+        spreads, axes = np.linalg.eigh(correlations)
+        if np.allclose(correlations, correlations.T, atol=1e-6) and spreads.min() > -1e-9:
+            return (deviations[:, None] * (axes * np.sqrt(spreads.clip(0)) @ axes.T)).tolist()
+    raise (place / "covariance").error(
+        f"This is not a covariance matrix. It needs {count} rows of {count} numbers, symmetric, "
+        "with variances above 0 and correlations that can hold together."
+    )

@@ -1,0 +1,185 @@
+"""What a run gives back."""
+
+import os
+from copy import deepcopy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from multistate._arrays import Array
+from multistate.engines.catalogue import ENGINES
+from multistate.errors import ModelError
+from multistate.files.notebook import display
+from multistate.results import records, storage, subgroups
+from multistate.runner.precision import critical_value
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The numbers from one run, with all that is needed to repeat it. Made by `run`."""
+
+    _data: xr.Dataset
+    _provenance: dict[str, Any]
+    _tables: dict[str, pd.DataFrame]
+    _folder: Path | None = None  # where the records are that `_tables` lacks
+
+    def __post_init__(self) -> None:
+        for variable in self._data.data_vars.values():
+            variable.values.flags.writeable = False
+
+    @property
+    def occupancy(self) -> xr.DataArray:
+        """People by (strategy, replicate, time, state)."""
+        return self._data["occupancy"]
+
+    @property
+    def flows(self) -> xr.DataArray:
+        """Moves since the previous time, by (strategy, replicate, time, transition)."""
+        if "flows" not in self._data:
+            raise _not_recorded("flows")
+        return self._data["flows"]
+
+    @property
+    def measures(self) -> xr.DataArray:
+        """Measures by (strategy, replicate, time, measure). A share of nobody is NaN."""
+        return self._data["measures"]
+
+    @property
+    def totals(self) -> xr.DataArray:
+        """Discounted outcomes of the whole population, by (strategy, replicate, outcome)."""
+        return self._data["totals"]
+
+    @property
+    def outcomes(self) -> xr.DataArray:
+        """The totals divided by the starting size."""
+        return (self.totals / (self._provenance["settings"]["size"] or np.nan)).rename("outcomes")
+
+    @property
+    def people(self) -> pd.DataFrame:
+        """Each person at the end of the run, if `record` named "people"."""
+        return self._table("people")
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """Every move, if `record` named "events"."""
+        return self._table("events")
+
+    @property
+    def grouped(self) -> xr.Dataset:
+        """`occupancy`, `person_years` and `flows`, with an axis for each name in `by`."""
+        if not (by := self._provenance["settings"].get("by")):
+            raise ModelError('This run has no groups. Ask for some, as in by=["sex"].', key="by")
+        labels = self._provenance["levels"]
+        axes = {name: [-np.inf, *bands] if bands else labels[name] for name, bands in by.items()}
+        return subgroups.grouped(self._data, axes)
+
+    def rates(self) -> pd.DataFrame:
+        """Events, person-years at risk and yearly rates, by strategy, group and transition."""
+        groups, level = self.grouped, ENGINES[self._provenance["settings"]["engine"]].level
+        return subgroups.rates(self._data, groups, is_random=level != "expectation")
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The parameters of each replicate, in a result of `psa`."""
+        if "draws" not in self._tables:
+            raise ModelError("This run has no draws of parameters. They come from psa.")
+        return self._table("draws").rename_axis("replicate")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Every approximation made, and anything else that bears on the numbers."""
+        return tuple(self._provenance["notes"])
+
+    @property
+    def seed(self) -> int:
+        """The seed, whether it was given or drawn."""
+        return self._provenance["settings"]["seed"]
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The model with its tables, the settings, hashes of other inputs, and versions."""
+        return deepcopy(
+            {key: self._provenance[key] for key in ("model", "settings", "hashes", "versions")}
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """Each strategy's mean outcomes, with their Monte Carlo error and 95% interval."""
+        mean = self.outcomes.values.mean(axis=1).ravel()
+        error = np.sqrt(np.maximum(np.diag(self._data["covariance"].values), 0))
+        margin = error * critical_value(self._data.attrs["freedom"])
+        names = ["strategy", "outcome"]
+        return pd.DataFrame(
+            {"mean": mean, "se": error, "low": mean - margin, "high": mean + margin},
+            index=pd.MultiIndex.from_product(
+                [self._data[name].values for name in names], names=names
+            ),
+        )
+
+    def plot(self) -> "Figure":
+        """A figure of the occupancy and the measures over time."""
+        from multistate.plots.trace import plot_trace
+
+        return plot_trace(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to one netCDF file, which `load_result` reads."""
+        spilt = {name: self._table(name) for name in self._spilt}
+        storage.write(Path(path), self._data, self._provenance, self._tables | spilt)
+
+    def __repr__(self) -> str:
+        settings = self._provenance["settings"]
+        name = self._provenance["model"].get("name", "model")
+        return (
+            f"<Result of {name!r} on {settings['engine']}: "
+            f"size {settings['size']:,}, replicates {settings['replicates']:,}, seed {self.seed}>"
+        )
+
+    def _repr_html_(self) -> str:
+        last = self.occupancy.isel(time=-1, drop=True).mean("replicate").to_pandas()
+        people = f"People at time {self.occupancy['time'].values[-1]:g}"
+        return display(
+            repr(self), {"Outcomes per person": self.summary(), people: last}, self.notes
+        )
+
+    @property
+    def _spilt(self) -> set[str]:
+        return {*self._provenance["settings"]["record"]} & {*records.TABLES} - {*self._tables}
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name in self._spilt and self._folder:
+            return records.read_parts(self._folder / f"{name}.parquet", self._provenance)
+        if name not in self._tables:
+            raise _not_recorded(name)
+        return self._tables[name].copy()
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read a file written by `Result.save`."""
+    return Result(*storage.read(Path(path)), Path(path).absolute().parent)
+
+
+def save_beside_records(result: Result, path: Path) -> None:
+    """Write a result without the records that are in datasets of their own."""
+    storage.write(path, result._data, result._provenance, result._tables)
+
+
+def has_draws(result: Result) -> bool:
+    """Whether the replicates of a result are draws of the parameters."""
+    return "draws" in result._tables
+
+
+def error_of(result: Result) -> tuple[Array, float]:
+    """The covariance of the mean outcomes by (strategy, outcome) twice over, and its freedom."""
+    shape = result.outcomes.shape[::2]
+    return result._data["covariance"].values.reshape(shape * 2), result._data.attrs["freedom"]
+
+
+def _not_recorded(name: str) -> ModelError:
+    return ModelError(f"This run did not record {name}. Add {name!r} to record.", key="record")

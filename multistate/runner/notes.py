@@ -1,0 +1,67 @@
+"""Notes on how a run's settings change what its model means."""
+
+import numpy as np
+
+from multistate.engines.contract import Plan
+from multistate.expressions import nodes, units
+from multistate.expressions.evaluate import evaluate
+from multistate.model.definition import Expression
+from multistate.model.parameters import as_inputs
+
+WITHOUT_POLICIES = (
+    "Policies need people and places, so the strategies' policies have NO effect on this engine. "
+    "Use multistate contact."
+)
+
+
+def caveats(plan: Plan) -> list[str]:
+    """Everything that a reader of the results should know about the settings."""
+    written = plan.model.spec.strategies
+    has_policies = any(written[name].policies for name in plan.strategies if written)
+    return [*_off_cycle(plan), *_unscaled(plan), *[WITHOUT_POLICIES] * has_policies]
+
+
+def _off_cycle(plan: Plan) -> list[str]:
+    model = plan.model
+    if plan.step == model.cycle or all(item.kind != "prob" for item in model.transitions):
+        return []
+    assert model.cycle is not None
+    how = (
+        f"steps of {units.in_words(plan.step, model.time_unit)}" if plan.step else "continuous time"
+    )
+    cycle = units.in_words(model.cycle, model.time_unit)
+    return [
+        f"The model is written with prob on a cycle of {cycle}"
+        f", but was run in {how}. That is a different model: its probabilities were turned into "
+        "rates, so people can move more or less often than once a cycle, and results can differ "
+        "widely from those on the cycle."
+    ]
+
+
+def _unscaled(plan: Plan) -> list[str]:
+    """Where a changed size meets rates that are written for the model's own."""
+    model = plan.model
+    if model.population.size in (None, plan.size):
+        return []
+    wanted = [(item.value, 1) for item in model.transitions if "count" in item.value.node.ops]
+    wanted += [(arrival.rate, 2) for arrival in model.arrivals]
+    return [
+        f"The size was changed from {model.population.size:,} to {plan.size:,}, but {rate.place} "
+        "does not scale with it. Write it in terms of size if it should."
+        for rate, factor in wanted
+        if not _scales(plan, rate, factor)
+    ]
+
+
+def _scales(plan: Plan, rate: Expression, factor: int) -> bool:
+    """Whether doubling the size and every count multiplies `rate` by `factor`."""
+    inputs = as_inputs(plan.model, plan.values[0, 0])
+    chance = np.random.default_rng(0)
+    for part in nodes.leaves([rate.node], "attr", "clock", "duration", "time"):
+        inputs[part] = chance.uniform(0, 100 if part.op == "attr" else float(plan.until), 200)
+    inputs[nodes.STATE] = np.arange(200) % len(plan.model.states)
+    counts = nodes.leaves([rate.node], "count")
+    inputs |= {count: chance.uniform(0, plan.size + 1, 200) for count in counts}
+    doubled = inputs | {part: 2 * inputs[part] for part in (*counts, nodes.SIZE)}
+    before, after = evaluate(rate.node, inputs), evaluate(rate.node, doubled)
+    return bool(np.allclose(factor * before, after, rtol=1e-9, atol=0, equal_nan=True))

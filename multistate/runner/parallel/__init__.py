@@ -1,0 +1,1 @@
+"""Threads, MPI ranks, and the folders in which work is kept."""

@@ -1,0 +1,196 @@
+"""Changes to a simulation's people: setting, holding, adding and removing."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multistate._arrays import Array
+from multistate.compiler.process import STATE
+from multistate.engines.runtime.randomness import keys_at, replicate_keys
+from multistate.errors import ModelError, unknown
+from multistate.runner.settings import MOST_PEOPLE
+from multistate.runner.settings import whole as whole_number
+from multistate.simulation.advance import joined
+from multistate.simulation.migrate import Edits, edited, governed
+from multistate.simulation.state import MOVE, Block, World
+from multistate.simulation.tables import (
+    Where,
+    asker_of,
+    check_attribute,
+    chosen,
+    code_of,
+    codes_of,
+    finite,
+    whole,
+)
+
+Change = Callable[[pd.DataFrame], pd.DataFrame | Mapping[str, Any] | None]
+
+
+def applied(world: World, function: Change) -> World:
+    """The world with whatever a function changes in the table of people."""
+
+    def find() -> Edits:
+        table = whole(world)
+        answer = function(given := table.copy())
+        columns = _aligned(table, given if answer is None else answer)
+        values, changed = {}, np.zeros(len(table), bool)
+        for name, column in columns.items():
+            if (differs := _differences(world, table, name, column)).any():
+                new = _slot(world, f"attribute {name}")
+                codes = codes_of(world.laws.definition, name, column[differs])
+                shift = table[name].to_numpy()[differs] - new[differs] if name == "age" else 0
+                new[differs], values[f"attribute {name}"] = codes - shift, new
+                changed |= differs
+        return _edits(world, changed, values)
+
+    return edited(world, world.laws.setup.ranks.together(find))
+
+
+def holding(world: World, values: Mapping[str, Any], where: Where) -> World:
+    """The world with attributes held at values, or let go where the value is None."""
+    model, ranks = world.laws.definition, world.laws.setup.ranks
+    if not values:
+        raise ModelError("Name an attribute and its value, as in do(sbp=120).")
+    slots: dict[str, Array | float] = {}
+    for name, value in values.items():
+        check_attribute(model, name)
+        if name == "age":
+            raise ModelError("age advances by itself, so it cannot be held. Set it with apply.")
+        slots[f"held {name}"] = float(value is not None)
+        slots |= {} if value is None else {f"attribute {name}": code_of(model, name, value)}
+    who = ranks.together(lambda: chosen(world, whole(world), where))
+    if not world.laws.held.issuperset(values):
+        world = governed(world, replace(world.laws, held=world.laws.held.union(values)))
+    differs = np.any([_slot(world, name) != value for name, value in slots.items()], axis=0)
+    world = edited(world, _edits(world, who & differs, slots))
+    holds = {**world.holds, **(values if where is None else {})}
+    plain = {k: v if isinstance(v, str) else float(v) for k, v in holds.items() if v is not None}
+    return replace(world, holds=plain)
+
+
+def without(world: World, where: Where) -> World:
+    """The world without some people. Their outcomes so far still count."""
+    if where is None:
+        raise ModelError('Say whom to remove, as in "age >= 100".', key="where")
+    who = world.laws.setup.ranks.together(lambda: chosen(world, whole(world), where))
+    edits, after = _edits(world, who, {"state": -1}), world.counting("removed")
+    blocks = dict((after := edited(after, edits)).blocks)
+    for index, (places, _) in edits.items():
+        slots, log = world.blocks[index].slots[:, places], _moves(after, len(places), "removed")
+        log["person"], log["from"] = slots[world.laws.charter.slots["number"]], slots[STATE]
+        blocks[index] = Block(blocks[index].slots, (*blocks[index].moves, log))
+    return replace(after, blocks=blocks)
+
+
+def including(world: World, people: pd.DataFrame | int, state: str | None) -> World:
+    """The world with more people. Attributes that are not given are drawn as at the start."""
+    model, plan, names = world.laws.definition, world.laws.setup.plan, world.laws.charter.slots
+    if not isinstance(people, pd.DataFrame | Mapping):
+        people = pd.DataFrame(index=range(whole_number(people, "people", 0, MOST_PEOPLE)))
+    table = pd.DataFrame(people).reset_index(drop=True)
+    for name in set(table).difference(
+        known := [*model.attributes, *model.clocks, "state", "duration"]
+    ):
+        raise ModelError(unknown("column", name, known), key="people")
+    if "state" in table and state is not None:
+        raise ModelError("The table has a state column too. Keep one of the two.", key="state")
+    table["state"] = table.get("state", model.states[0] if state is None else state)
+    table["person"] = world.people + np.arange(len(table))
+    slots = np.zeros((len(names), len(table)))
+    slots[STATE] = codes_of(model, "state", table["state"])
+    slots[[names[name] for name in ("joined", "anchor", "edited")]] = world.tick
+    slots[names["key"]] = keys_at(
+        replicate_keys(plan.seed, plan.replicates)[0], table["person"]
+    ).view(float)
+    table["duration"] = table.get("duration", 0.0)
+    for name, column in {"entered": "duration", **{f"clock {x}": x for x in model.clocks}}.items():
+        if ((elapsed := finite(table.get(column, table["duration"]), column)) < 0).any():
+            raise ModelError("A length of time must be 0 or more.", key=column)
+        slots[names[name]] = world.tick - elapsed / float(plan.step or 1)
+    for name, values in _attributes(world, table).items():
+        slots[names[f"attribute {name}"]] = values
+    world = world.counting("added")
+    log = _moves(world, len(table), "added")
+    log["to"] = slots[STATE]
+    return joined(world, slots, log)
+
+
+def _attributes(world: World, table: pd.DataFrame) -> dict[str, Array]:
+    model, asker = world.laws.definition, asker_of(world, world.laws.setup.plan.seed, "added")
+    coded = table[["person"]].copy()
+    for name in sorted(model.attributes, key=lambda name: name not in table):
+        if name in table:
+            coded[name] = codes_of(model, name, table[name])
+        elif name in model.population.recipes:
+            coded[name] = asker.evaluate(model.population.recipes[name], coded)
+            finite(coded[name], name)
+        else:
+            raise ModelError(
+                f"{name} comes from the population's file. Give it a column.", key="people"
+            )
+    return {name: coded[name].to_numpy() for name in model.attributes}
+
+
+def _moves(world: World, count: int, name: str) -> Array:
+    time = world.laws.charter.book.process.in_units(np.array(world.tick))
+    return np.full(count, np.array((0, time, world.flows.index(name), -1, -1), MOVE))
+
+
+def _aligned(table: pd.DataFrame, answer: Any) -> dict[str, pd.Series]:
+    """The columns of a function's answer, in the order of the table's rows."""
+    if not isinstance(answer, pd.DataFrame | Mapping):
+        raise ModelError(
+            "The function should change the table, or return it, or return a mapping of columns."
+        )
+    columns = {}
+    for name, column in answer.items():
+        is_labelled = isinstance(column, pd.Series)
+        if np.ndim(column) and (
+            np.shape(column) != (len(table),)
+            or (is_labelled and not column.index.sort_values().equals(table.index))
+        ):
+            raise ModelError(
+                "The function must keep the table's rows and their index. To change who is "
+                "there, use add_people and remove_people."
+            )
+        columns[name] = column.sort_index() if is_labelled else pd.Series(column, table.index)
+    return columns
+
+
+def _differences(world: World, table: pd.DataFrame, name: str, column: pd.Series) -> Array:
+    """Where a column holds something new, and may. What is held stays as it is."""
+    differs = np.ones(len(table), bool)
+    if name in table:
+        old = table[name]
+        if column.dtype != old.dtype:
+            old, column = old.astype(object), column.astype(object)
+        differs = ((old != column) & ~(old.isna() & column.isna())).to_numpy(bool)
+    if name not in table or differs.any():
+        check_attribute(world.laws.definition, name)
+    return differs & (_slot(world, f"held {name}") == 0) if name in world.laws.held else differs
+
+
+def _slot(world: World, name: str) -> Array:
+    """One slot of everyone in the whole table."""
+    index = world.laws.charter.slots[name]
+    parts = [block.slots[index, block.slots[STATE] >= 0] for block in world.blocks.values()]
+    return np.concatenate([np.empty(0), *parts])
+
+
+def _edits(world: World, who: Array, values: Mapping[str, Array | float]) -> Edits:
+    """Edits by block, from a choice of the whole table's rows and values for every row."""
+    edits, first = {}, 0
+    for index, block in world.blocks.items():
+        present = np.flatnonzero(block.slots[STATE] >= 0)
+        rows, first = (
+            first + np.flatnonzero(who[first : first + len(present)]),
+            first + len(present),
+        )
+        if len(rows):
+            own = {name: np.broadcast_to(x, len(who))[rows] for name, x in values.items()}
+            edits[index] = (present[rows - (first - len(present))], own)
+    return edits

@@ -1,0 +1,86 @@
+"""A simulation's result so far."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from multistate._arrays import Array
+from multistate.engines.contract import Plan, Tally, blank_tally
+from multistate.engines.people.moments import add_all, blank_sums, summed
+from multistate.engines.people.staged.blocks import FINISH, Clerk, moments_of
+from multistate.engines.runtime.outputs import SAME_TIME
+from multistate.errors import ModelError
+from multistate.results.result import Result
+from multistate.runner.run import assemble
+from multistate.runner.settings import Length, settle
+from multistate.runner.totals import Totals
+from multistate.simulation.state import World
+from multistate.simulation.tables import moves_table, table_of, tables
+
+
+def people_table(world: World) -> pd.DataFrame:
+    """This rank's people, with the outcomes that they would have if the run ended now."""
+    found = [table_of(world, slots, outcomes=True) for slots in _finished(world).values()]
+    return pd.concat(found or tables(world), ignore_index=True)
+
+
+def result_of(world: World, times: Iterable[Length] | None, record: str | Iterable[str]) -> Result:
+    """The result that a run which ended now would give."""
+    if not world.now:
+        raise ModelError("No time has passed yet. Call run first.")
+    laws, rules = world.laws, world.laws.charter.book.rules
+    until = f"{world.now.numerator}/{world.now.denominator}"
+    setup = settle(laws.definition, replace(laws.options, until=until, times=times, record=record))
+    plan, totals = setup.plan, Totals(setup.plan, np.int64)
+    outcomes = _finished(world, range(rules.totals, rules.totals + rules.outcomes))
+    own = {index: _tally(plan, values) for index, values in outcomes.items()}
+    everyone = {index: tally for part in setup.ranks.gather(own) for index, tally in part.items()}
+    for index in sorted(everyone):
+        totals.add(everyone[index])
+    occupancy, flows = (
+        np.sum(x, axis=0) for x in zip(*setup.ranks.gather(_moves(world, plan)), strict=True)
+    )
+    totals.occupancy[0, 0], totals.flow_names = occupancy.cumsum(axis=0) + world.starts, world.flows
+    totals.flows = flows[None, None] if "flows" in plan.record else None
+    if plan.model.interaction or world.people > plan.size:
+        totals.moments = None
+    totals.notes += [*laws.charter.book.notes, *world.notes]
+    makers = {"people": people_table, "events": moves_table}
+    records = {name: make(world) for name, make in makers.items() if name in plan.record}
+    for table in records.values():
+        table.insert(
+            0, "strategy", pd.Categorical.from_codes(np.zeros(len(table), int), plan.strategies)
+        )
+        table.insert(1, "replicate", 0)
+    return assemble(laws.model, setup, totals, **records)
+
+
+def _finished(world: World, slots: range | None = None) -> dict[int, Array]:
+    if not world.now:
+        return {index: block.slots for index, block in world.blocks.items()}
+    finish = partial(Clerk.advance, moments=moments_of(), ending=FINISH, slots=slots)
+    done = world.work({i: partial(finish, block=block.slots) for i, block in world.blocks.items()})
+    return {index: block.slots for index, block in done.items()}
+
+
+def _tally(plan: Plan, outcomes: Array) -> Tally:
+    add_all(sums := blank_sums(1, len(outcomes)), 0, outcomes)
+    totals, moments = summed(sums, outcomes.shape[1])
+    return replace(blank_tally(plan, range(1), np.int64), totals=totals[None], moments=moments)
+
+
+def _moves(world: World, plan: Plan) -> tuple[Array, Array]:
+    """This rank's changes in occupancy, and its flows, by output."""
+    outputs = world.laws.charter.book.process.in_units(plan.outputs) * (1 + SAME_TIME)
+    # The last row takes later moves, and the last column those who come from or go to no state.
+    change = np.zeros((len(outputs) + 1, len(world.starts) + 1), np.int64)
+    flows = np.zeros((len(outputs) + 1, len(world.flows)), np.int64)
+    for log in (log for block in world.blocks.values() for log in block.moves):
+        output = np.searchsorted(outputs, log["time"])
+        np.add.at(change, (output, log["to"]), 1)
+        np.add.at(change, (output, log["from"]), -1)
+        np.add.at(flows, (output, log["transition"]), 1)
+    return change[:-1, :-1], flows[:-1]

@@ -1,0 +1,148 @@
+"""All that a simulation is at one moment. Nothing in it is ever changed, so forks can share it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import cached_property, partial
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.process import Process
+from multistate.engines.contract import Plan
+from multistate.engines.micro import must_step
+from multistate.engines.people.independent import block_edges
+from multistate.engines.people.staged.blocks import Clerk
+from multistate.engines.people.staged.event_tables import Charter, charter
+from multistate.engines.people.workspace import Desk, Office
+from multistate.errors import ModelError
+from multistate.model.definition import Definition
+from multistate.model.model import Model, definition_of
+from multistate.runner.parallel.threads import in_order
+from multistate.runner.settings import Options, Setup, settle
+
+NEWCOMERS_PER_BLOCK = 65_536
+MOVE = np.dtype(
+    [("person", "i8"), ("time", "f8"), ("transition", "i4"), ("from", "i2"), ("to", "i2")]
+)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some people by (slot, person), and their moves so far."""
+
+    slots: Array
+    moves: tuple[Array, ...] = ()
+
+    @property
+    def log(self) -> Array:
+        return np.concatenate([np.empty(0, MOVE), *self.moves])
+
+
+@dataclass(frozen=True)
+class Laws:
+    """The model and the settings in force."""
+
+    model: Model
+    options: Options
+    held: frozenset[str] = frozenset()
+    has_stepped: bool = False  # Waits are drawn differently then, so there is no going back.
+
+    @cached_property
+    def setup(self) -> Setup:
+        plain = definition_of(self.model)
+        opened = plain.kept(
+            ("open", self.held), lambda: replace(plain, is_open=True, held=self.held, _kept={})
+        )
+        setup = settle(opened, replace(self.options, until="1 hour", times=[0], record="events"))
+        if setup.plan.grid and setup.plan.grid.counting == "simpson":
+            raise ModelError(
+                "Simpson's rule needs the length of the run in advance. Use another counting.",
+                key="counting",
+            )
+        return setup
+
+    @property
+    def definition(self) -> Definition:
+        return self.setup.plan.model
+
+    @cached_property
+    def charter(self) -> Charter:
+        plan = self.setup.plan
+        stepping = plan.grid is not None and (self.has_stepped or must_step(plan))
+        return charter(Process.of(plan.model, plan.step), stepping=stepping)
+
+    def plan_until(self, time: Fraction) -> Plan:
+        """The plan of a run that ends at `time`, which is on the grid if there is one."""
+        plan = self.setup.plan
+        if not time:
+            return plan
+        grid = plan.grid and replace(plan.grid, steps=plan.grid.point(time))
+        return replace(plan, until=time, times=(time,), grid=grid)
+
+
+@dataclass(frozen=True)
+class World:
+    """Blocks are numbered: the starting people's, then those of whoever came later."""
+
+    laws: Laws
+    blocks: Mapping[int, Block]  # only this rank's
+    starts: tuple[int, ...]  # people by state, as they were drawn
+    people: int  # how many there have ever been
+    flows: tuple[str, ...]  # every name under which moves have been counted
+    now: Fraction = Fraction(0)
+    has_begun: bool = False
+    since: Mapping[str, float] = field(default_factory=dict)  # each stream's latest arrival
+    holds: Mapping[str, float | str] = field(default_factory=dict)  # for whoever joins
+    notes: tuple[str, ...] = ()
+
+    @property
+    def tick(self) -> float:
+        """The time, in ticks."""
+        return float(self.now / (self.laws.setup.plan.step or 1))
+
+    @cached_property
+    def edges(self) -> list[int]:
+        return block_edges(self.laws.setup.plan.size)
+
+    def block_of(self, people: Array) -> Array:
+        """The number of each person's block."""
+        later = np.maximum(people - self.edges[-1], 0) // NEWCOMERS_PER_BLOCK
+        return np.searchsorted(self.edges, people, side="right") - 1 + later.astype(int)
+
+    def noting(self, note: str) -> "World":
+        """The same, with a note of something that was done now."""
+        return replace(self, notes=(*self.notes, f"At time {float(self.now):g}, {note}."))
+
+    def counting(self, *names: str) -> "World":
+        """The same, with these among the names of moves."""
+        return replace(self, flows=tuple(dict.fromkeys([*self.flows, *names])))
+
+    def work(
+        self,
+        tasks: Mapping[int, Callable[[Clerk], Array]],
+        *,
+        laws: Laws | None = None,
+        until: Fraction | None = None,
+    ) -> dict[int, Block]:
+        """What each task gives, and the moves that it made. Tasks share the threads."""
+        laws = laws or self.laws
+        office = Office(laws.plan_until(self.now if until is None else until), laws.charter.book)
+        flows = np.array([self.flows.index(name) for name in laws.definition.flows], int)
+
+        def job(task: Callable[[Clerk], Array], signal: Array) -> Block:
+            made: list[Array] = []
+
+            def simulate(desk: Desk) -> None:
+                made[:] = [task(Clerk(office, laws.charter, desk))]
+
+            events = office.tally(range(1), self.edges[1], signal, simulate).events or {}
+            log = np.empty(len(events["time"]), MOVE)
+            for name in ("person", "time", "from", "to"):
+                log[name] = events[name]
+            log["transition"] = flows[events["transition"]]
+            return Block(made[0], (log,) * bool(len(log)))
+
+        jobs = [partial(job, task) for task in tasks.values()]
+        answers = in_order(jobs, laws.setup.workers, laws.setup.engine.name, laws.setup.ranks.heed)
+        return laws.setup.ranks.together(lambda: dict(zip(tasks, answers, strict=True)))

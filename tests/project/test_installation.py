@@ -1,0 +1,73 @@
+"""What is shipped, and the compile cache in awkward places."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import jsonschema
+import pytest
+
+import multistate as ms
+from multistate.model.schema import schema
+
+PACKAGE = Path(ms.__file__).parent
+SHIPPED = json.loads((PACKAGE / "model.schema.json").read_text())
+
+
+def test_the_schema_has_every_key_and_accepts_every_model():
+    def keys(found):
+        return {name: [*x["properties"]] for name, x in {"": found, **found["$defs"]}.items()}
+
+    assert keys(SHIPPED) == keys(schema()), "Run python -m multistate.model.schema."
+    for path in [*PACKAGE.glob("bundled/*.toml"), *PACKAGE.parent.glob("examples/*.toml")]:
+        jsonschema.validate(tomllib.loads(path.read_text(encoding="utf-8")), SHIPPED)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"states": ["a"], "transitions": {"x": {"form": "a"}}}, SHIPPED)
+
+
+# A small kernel, which each process compiles for its own kind of number and then uses with both.
+SCRIPT = """
+import sys, numpy as np
+from multistate.engines.runtime.jit import kernel
+
+@kernel
+def double(values):
+    values[0] *= 2
+
+for kind in sys.argv[1:]:
+    double(values := np.full(1, 21, kind))
+    print(int(values[0]), sum(double.stats.cache_hits.values()))
+"""
+
+
+def start(folder, *kinds, **environment):
+    line = [sys.executable, "script.py", *kinds]
+    return subprocess.Popen(
+        line, cwd=folder, env=os.environ | environment, stdout=subprocess.PIPE, text=True
+    )
+
+
+def test_two_processes_can_fill_the_cache_at_once(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    both = [start(tmp_path, kind, NUMBA_CACHE_DIR=str(tmp_path)) for kind in ("f8", "i2")]
+    assert [process.communicate()[0] for process in both] == ["42 0\n"] * 2
+    printed = start(tmp_path, "f8", "i2", NUMBA_CACHE_DIR=str(tmp_path)).communicate()[0].split()
+    assert printed[::2] == ["42", "42"]
+    assert int(printed[-1]) >= 1
+
+
+@pytest.mark.parametrize("has_home", [True, False])
+def test_an_install_that_cannot_be_written_to_still_runs(tmp_path, has_home):
+    # A file in the cache folder's place blocks it for root too, which permissions do not.
+    shutil.copytree(PACKAGE, tmp_path / "multistate", ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in [tmp_path, *(path for path in tmp_path.rglob("*") if path.is_dir())]:
+        (folder / "__pycache__").touch()
+    (tmp_path / "script.py").write_text(SCRIPT)
+    cache = tmp_path / ("cache" if has_home else "script.py/cache")
+    homes = {"XDG_CACHE_HOME": str(cache), "HOME": str(cache), "NUMBA_CACHE_DIR": ""}
+    printed = [start(tmp_path, "f8", **homes).communicate()[0] for _ in range(2)]
+    assert printed == ["42 0\n", f"42 {has_home:d}\n"]
