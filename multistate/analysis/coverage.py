@@ -12,8 +12,9 @@ from multistate._arrays import Array, ratio
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
+from multistate.runner.assemble import measures_of
 from multistate.runner.parallel.ranks import ranks_of
-from multistate.runner.run import execute, measures_of
+from multistate.runner.run import execute
 from multistate.runner.settings import Length, Options, Setup, settle, whole
 
 

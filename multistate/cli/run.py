@@ -49,7 +49,8 @@ def run(
     """Run a model, and print its occupancy, measures and outcomes."""
     loaded = opt.open_model(model)
     from multistate.model.model import definition_of
-    from multistate.runner.run import assemble, execute, spilling
+    from multistate.runner.assemble import assemble
+    from multistate.runner.run import execute, spilling
     from multistate.runner.settings import Options, settle
 
     with working(context, loaded, _FILES) as job:

@@ -15,8 +15,9 @@ from multistate.expressions.units import unit_length
 from multistate.files.sheet import typed_sheet
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of, rewritten, with_values
+from multistate.runner.assemble import assemble
 from multistate.runner.notes import WITHOUT_POLICIES
-from multistate.runner.run import assemble, execute
+from multistate.runner.run import execute
 from multistate.runner.settings import Length, Options, Setup, settle, whole
 
 _MOST_DAYS = 100_000

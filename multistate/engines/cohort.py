@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.engines.compartments.layout import by_line, expected_start, initial_amounts
+from multistate.engines.compartments.builder import by_line, expected_start, initial_amounts
 from multistate.engines.compartments.stepped.solver import Stepper
 from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally
 

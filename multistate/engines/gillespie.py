@@ -6,17 +6,9 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
+from multistate.engines.compartments.builder import Grouping, by_line, fault_in, initial_amounts
 from multistate.engines.compartments.initial_counts import Allotment
-from multistate.engines.compartments.layout import (
-    Bench,
-    Grouping,
-    Network,
-    bench,
-    by_line,
-    fault_in,
-    initial_amounts,
-    network,
-)
+from multistate.engines.compartments.layout import Bench, Network, bench, network
 from multistate.engines.compartments.ssa.event_loop import Full, Layout, Trials, simulate
 from multistate.engines.compartments.ssa.propensities import CHANNEL, COMPARTMENT, STATUS, Arena
 from multistate.engines.compartments.ssa.reactions import compile_reactions

@@ -6,8 +6,9 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
+from multistate.engines.compartments.builder import by_line, initial_amounts
 from multistate.engines.compartments.initial_counts import Allotment
-from multistate.engines.compartments.layout import by_line, initial_amounts, network
+from multistate.engines.compartments.layout import network
 from multistate.engines.compartments.stepped.matrix_product import jump, reachable
 from multistate.engines.compartments.stepped.solver import Stepper
 from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally, census_width

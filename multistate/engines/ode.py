@@ -13,17 +13,16 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
-from multistate.engines.compartments.integral.midpoint import Flow, Mesh, carry
-from multistate.engines.compartments.integral.system import compile_system
-from multistate.engines.compartments.layout import (
+from multistate.engines.compartments.builder import (
     Grouping,
-    bench,
     by_line,
     expected_start,
     fault_in,
     initial_amounts,
-    network,
 )
+from multistate.engines.compartments.integral.midpoint import Flow, Mesh, carry
+from multistate.engines.compartments.integral.system import compile_system
+from multistate.engines.compartments.layout import bench, network
 from multistate.engines.contract import (
     PROGRESS,
     Plan,

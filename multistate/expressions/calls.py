@@ -4,11 +4,11 @@ import ast
 import inspect
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-from multistate.errors import unknown
+from multistate.errors import ModelError, unknown
 from multistate.expressions import nodes
 from multistate.expressions.distributions import (
     CONTINUOUS,
@@ -19,10 +19,8 @@ from multistate.expressions.distributions import (
     pick,
 )
 from multistate.expressions.nodes import NAN, Node, Numbers, apply, where
-from multistate.expressions.scope import Value
-
-if TYPE_CHECKING:
-    from multistate.expressions.parse import Parser
+from multistate.expressions.scope import Scope, Value
+from multistate.expressions.syntax import Syntax
 
 _OF_ONE: dict[str, Callable[[Node], Node]] = {
     "exp": lambda x: apply("exp", x),
@@ -38,7 +36,24 @@ _POSITIONAL = frozenset({"uniform", "normal", "beta", "fixed"})
 NAMES = frozenset({*_OF_ONE, *_DRAWS, "min", "max", "to_rate", "to_prob", "count"})
 
 
-def call(parser: "Parser", name: str, part: ast.Call) -> Value:
+class Reader(Protocol):
+    """What a call needs of the parser that met it."""
+
+    syntax: Syntax
+    scope: Scope
+    stream: str | None
+    draws: int
+
+    def error(self, message: str, part: ast.expr | ast.keyword) -> ModelError: ...
+
+    def value(self, part: ast.expr) -> Value: ...
+
+    def number(self, part: ast.expr) -> Node: ...
+
+    def alike(self, values: list[Value], part: ast.expr) -> frozenset[str] | None: ...
+
+
+def call(parser: Reader, name: str, part: ast.Call) -> Value:
     """The value of a call to `name`."""
     if name in _DRAWS:
         return _draw(parser, name, part)
@@ -63,7 +78,7 @@ def call(parser: "Parser", name: str, part: ast.Call) -> Value:
 
 
 def bind(
-    parser: "Parser",
+    parser: Reader,
     part: ast.Call,
     required: Sequence[str],
     optional: Sequence[str] = (),
@@ -90,7 +105,7 @@ def bind(
     return bound
 
 
-def _convert(parser: "Parser", name: str, part: ast.Call) -> Node:
+def _convert(parser: Reader, name: str, part: ast.Call) -> Node:
     subject = "p" if name == "to_rate" else "rate"
     bound = bind(parser, part, (subject,), ("period",), positional=2)
     value = parser.number(bound[subject])
@@ -101,7 +116,7 @@ def _convert(parser: "Parser", name: str, part: ast.Call) -> Node:
     return -apply("expm1", -(value * period))
 
 
-def _count(parser: "Parser", part: ast.Call) -> Node:
+def _count(parser: Reader, part: ast.Call) -> Node:
     states, counted = parser.scope.states, set()
     if not part.args or part.keywords:
         raise parser.error('count takes the names of states, as in count("I").', part)
@@ -114,7 +129,7 @@ def _count(parser: "Parser", part: ast.Call) -> Node:
     return nodes.total(nodes.leaf("count", state) for state in sorted(counted))
 
 
-def _look_up(parser: "Parser", name: str, part: ast.Call) -> Node:
+def _look_up(parser: Reader, name: str, part: ast.Call) -> Node:
     table = parser.scope.tables[name]
     needed = len(table.keys) - bool(table.default)
     bound = bind(parser, part, table.keys[:needed], table.keys[needed:], positional=len(table.keys))
@@ -145,7 +160,7 @@ def _look_up(parser: "Parser", name: str, part: ast.Call) -> Node:
 
 
 def distribution(
-    parser: "Parser", name: str, part: ast.Call, optional: Sequence[str] = ()
+    parser: Reader, name: str, part: ast.Call, optional: Sequence[str] = ()
 ) -> tuple[Distribution, dict[str, Node]]:
     """A continuous distribution, and those of the `optional` arguments that are given."""
     required = CONTINUOUS[name].arguments
@@ -163,7 +178,7 @@ def distribution(
     return found, values
 
 
-def wait(parser: "Parser") -> Distribution:
+def wait(parser: Reader) -> Distribution:
     """The waiting time that makes up the whole of an `after`."""
     match parser.syntax.tree:
         case ast.Call(func=ast.Name(id=name)) as part:
@@ -175,7 +190,7 @@ def wait(parser: "Parser") -> Distribution:
     )
 
 
-def _draw(parser: "Parser", name: str, part: ast.Call) -> Value:
+def _draw(parser: Reader, name: str, part: ast.Call) -> Value:
     if parser.stream is None:
         raise parser.error(
             f"{name}() is a draw, and draws belong to the population. Draw an attribute under "
@@ -195,7 +210,7 @@ def _draw(parser: "Parser", name: str, part: ast.Call) -> Value:
     return Value(found.draw(uniform, **limits))
 
 
-def _choice(parser: "Parser", part: ast.Call, uniform: Node) -> Value:
+def _choice(parser: Reader, part: ast.Call, uniform: Node) -> Value:
     lists = {}
     for key, argument in bind(parser, part, ("values",), ("weights",), positional=2).items():
         if not isinstance(argument, ast.List | ast.Tuple) or not argument.elts:

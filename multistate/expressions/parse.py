@@ -1,11 +1,11 @@
 """Turns an expression's syntax tree into nodes. What is not handled here is not allowed."""
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 from multistate.errors import ModelError, listing, unknown
 from multistate.expressions import calls
-from multistate.expressions.nodes import ONE, STATE, ZERO, Node, apply, const, where
+from multistate.expressions.nodes import ONE, STATE, ZERO, Node, apply, const, leaves, where
 from multistate.expressions.scope import Scope, Value
 from multistate.expressions.source import Place
 from multistate.expressions.syntax import MOST_DEPTH, TOO_DEEP, Syntax
@@ -192,3 +192,10 @@ def parse_number(
         return const(written)
     syntax = Syntax(written, place)
     return Parser(syntax, scope, stream).number(syntax.tree)
+
+
+def forbid(roots: Iterable[Node], place: Place, kinds: Sequence[str], why: str) -> None:
+    """Refuse expressions that read an input of one of `kinds`, themselves or by a formula."""
+    for found in leaves(roots, *kinds):
+        name = "count()" if found.op == "count" else found.value or found.op
+        raise place.error(f"This cannot depend on {name}: {why}.")

@@ -14,10 +14,9 @@ from multistate.errors import ModelError, unknown
 from multistate.expressions import nodes
 from multistate.expressions.evaluate import evaluate
 from multistate.expressions.nodes import Node, leaf
-from multistate.expressions.parse import parse
+from multistate.expressions.parse import forbid, parse
 from multistate.expressions.scope import Scope, Value, is_name
 from multistate.expressions.source import Place, Source
-from multistate.model.sections.fields import forbid
 
 # Gives a uniform number for each person, from the named stream.
 Chance = Callable[[str, Array], Array]

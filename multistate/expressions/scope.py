@@ -10,10 +10,8 @@ from multistate.errors import nearest
 from multistate.expressions import nodes
 from multistate.expressions.nodes import Node
 from multistate.expressions.source import Place
+from multistate.expressions.table import Table
 from multistate.expressions.units import DAYS, unit_length
-from multistate.model.sections.tables import Table
-from multistate.model.spec import ModelSpec
-from multistate.model.spelling import Spelling
 
 _BUILT_IN = {"time": nodes.TIME, "duration": nodes.DURATION, "size": nodes.SIZE}
 RESERVED = frozenset({*_BUILT_IN, "state", *DAYS})
@@ -42,9 +40,6 @@ class Scope:
     resolvers: dict[str, Callable[[], Value]] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     codes: dict[str, int] = field(default_factory=dict)
-    spelling: Spelling = field(default_factory=lambda: Spelling(ModelSpec(states=[""])))
-    sources: dict[str, list[str]] = field(default_factory=dict)  # how each file was understood
-    doubts: list[list[str]] = field(default_factory=list)  # each file's, which grow as it is read
 
     def __post_init__(self) -> None:
         # A state's code is its index.

@@ -11,10 +11,10 @@ from multistate._arrays import Array
 from multistate.expressions import nodes
 from multistate.expressions.distributions import Distribution
 from multistate.expressions.nodes import Node
-from multistate.expressions.scope import Scope
 from multistate.expressions.source import Place
+from multistate.expressions.table import Table
 from multistate.expressions.units import unit_length
-from multistate.model.sections.tables import Table
+from multistate.model.namespace import ModelScope
 from multistate.model.spec import ModelSpec
 
 # How far a probability may stray outside 0 to 1 and still count as rounding.
@@ -211,7 +211,7 @@ class Definition:
     labels: tuple[str, ...]  # the text that each code stands for
     text_attributes: frozenset[str]
     remarks: tuple[str, ...]
-    scope: Scope
+    scope: ModelScope
     divisions: tuple[Division, ...] = ()
     # In a simulation anyone may join and any attribute may change, but events skip those held.
     is_open: bool = False

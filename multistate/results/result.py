@@ -15,7 +15,6 @@ from multistate.engines.catalogue import ENGINES
 from multistate.errors import ModelError
 from multistate.files.notebook import display
 from multistate.results import records, storage, subgroups
-from multistate.runner.precision import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -183,3 +182,10 @@ def error_of(result: Result) -> tuple[Array, float]:
 
 def _not_recorded(name: str) -> ModelError:
     return ModelError(f"This run did not record {name}. Add {name!r} to record.", key="record")
+
+
+def critical_value(freedom: float, level: float = 0.95) -> float:
+    """How many standard errors reach the ends of an interval."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(min(freedom, 1e12), (1 + level) / 2))

@@ -50,10 +50,3 @@ def precision(plan: Plan, engine: Engine, totals: Totals) -> Precision:
     if plan.size == 0:
         note = "The run starts with nobody, so there are no outcomes per person. Read totals."
     return Precision(np.full((width, width), np.nan), math.inf, (note,))
-
-
-def critical_value(freedom: float, level: float = 0.95) -> float:
-    """How many standard errors reach the ends of an interval."""
-    from scipy.special import stdtrit
-
-    return float(stdtrit(min(freedom, 1e12), (1 + level) / 2))

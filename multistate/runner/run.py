@@ -1,32 +1,23 @@
 """`run`: from a model and options to a result."""
 
 import os
-import platform
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
-from importlib.metadata import version
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
-from multistate._arrays import Array, ratio
-from multistate._version import __version__
 from multistate.errors import ModelError
-from multistate.model.definition import Definition
-from multistate.model.hashes import digest_of, fingerprints
-from multistate.model.model import Model, definition_of, self_contained
+from multistate.model.hashes import digest_of
+from multistate.model.model import Model, definition_of
 from multistate.model.subgroups import By
-from multistate.results.records import TABLES, in_order
 from multistate.results.result import Result, load_result, save_beside_records
-from multistate.results.subgroups import census_variables
+from multistate.runner.assemble import assemble, provenance_of
 from multistate.runner.dispatch import tallies
 from multistate.runner.parallel.job_folder import claim
-from multistate.runner.precision import precision
 from multistate.runner.settings import Length, Options, Setup, settle
 from multistate.runner.totals import Totals
 
@@ -148,85 +139,3 @@ def execute(setup: Setup) -> Totals:
             "the population and of each outcome. Raise bins to refine this."
         )
     return totals
-
-
-def assemble(model: Model, setup: Setup, totals: Totals, **tables: pd.DataFrame) -> Result:
-    """Label a run's numbers, and record where they came from."""
-    plan, definition = setup.plan, setup.plan.model
-    error = precision(plan, setup.engine, totals)
-    counted, among = measures_of(definition, totals.occupancy)
-    arrays = {
-        "occupancy": (("time", "state"), totals.occupancy),
-        "flows": (("time", "transition"), totals.flows),
-        "measures": (("time", "measure"), ratio(counted, among)),
-        "totals": (("outcome",), totals.totals),
-    }
-    labels = {
-        "strategy": plan.strategies,
-        "state": definition.states,
-        "transition": totals.flow_names,
-        "measure": list(definition.measures),
-        "outcome": [outcome.name for outcome in definition.outcomes],
-    }
-    data = xr.Dataset(
-        {
-            name: (("strategy", "replicate", *axes), values.swapaxes(0, 1))
-            for name, (axes, values) in arrays.items()
-            if values is not None
-        }
-        | {"covariance": (("estimate", "other_estimate"), error.covariance)},
-        coords={name: np.array(values, dtype=str) for name, values in labels.items()}
-        | {"replicate": plan.replicates, "time": [float(moment) for moment in plan.times]},
-        attrs={"freedom": float(error.freedom), "numerical_error": totals.error},
-    )
-    if totals.census is not None:
-        data = data.assign(census_variables(plan, totals.census))
-    for name, make in TABLES.items():
-        if logs := getattr(totals, name):
-            tables[name] = in_order(make(plan, logs), plan.size)
-    return Result(data, provenance_of(model, setup, [*totals.notes, *error.notes]), tables)
-
-
-def measures_of(model: Definition, occupancy: Array) -> tuple[Array, Array]:
-    """Each measure's count and what it is divided by, in place of the last axis of `occupancy`."""
-    counted, among = np.ones((2, *occupancy.shape[:-1], len(model.measures)))
-    for index, measure in enumerate(model.measures.values()):
-        counted[..., index] = occupancy[..., measure.count].sum(axis=-1)
-        if measure.among:
-            among[..., index] = occupancy[..., measure.among].sum(axis=-1)
-    return counted, among
-
-
-def provenance_of(model: Model, setup: Setup, notes: list[str]) -> dict[str, Any]:
-    """All that is needed to repeat a run, as plain data."""
-    plan = setup.plan
-    return {
-        "model": self_contained(model),
-        "settings": {
-            "engine": setup.engine.name,
-            "size": plan.size,
-            "replicates": len(plan.replicates),
-            "seed": plan.seed,
-            "until": float(plan.until),
-            "step": plan.grid and float(plan.grid.step),
-            "times": [float(moment) for moment in plan.times],
-            "counting": plan.grid and plan.grid.counting,
-            "parameters": setup.changes,
-            "strategies": list(plan.strategies),
-            "record": sorted(plan.record),
-            "by": {axis.name: axis.bands for axis in plan.model.divisions} or None,
-            "population_seed": plan.population_seed,
-            "groups": plan.groups,
-            "bins": plan.bins,
-        },
-        "levels": {axis.name: axis.levels for axis in plan.model.divisions if not axis.bands},
-        "hashes": fingerprints(plan.model),
-        "versions": dict(_versions()),
-        "notes": list(dict.fromkeys([*setup.notes, *notes])),
-    }
-
-
-@cache
-def _versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("numpy", "numba", "llvmlite", "scipy")}
-    return {"multistate": __version__, "python": platform.python_version(), **libraries}

@@ -9,8 +9,14 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.process import STATE
-from multistate.engines.people.staged.blocks import Clerk, check_room, moments_of
-from multistate.engines.people.staged.stages import counts_of, opening, stage
+from multistate.engines.people.staged.blocks import (
+    Clerk,
+    check_room,
+    counts_of,
+    moments_of,
+    opening,
+    stage,
+)
 from multistate.simulation.state import Block, Laws, World
 from multistate.simulation.tables import code_of
 

@@ -14,7 +14,7 @@ from multistate.engines.people.staged.blocks import FINISH, Clerk, moments_of
 from multistate.engines.runtime.outputs import SAME_TIME
 from multistate.errors import ModelError
 from multistate.results.result import Result
-from multistate.runner.run import assemble
+from multistate.runner.assemble import assemble
 from multistate.runner.settings import Length, settle
 from multistate.runner.totals import Totals
 from multistate.simulation.state import World

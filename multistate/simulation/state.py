@@ -11,7 +11,7 @@ from multistate._arrays import Array
 from multistate.compiler.process import Process
 from multistate.engines.contract import Plan
 from multistate.engines.micro import must_step
-from multistate.engines.people.independent import block_edges
+from multistate.engines.people.partition import block_edges
 from multistate.engines.people.staged.blocks import Clerk
 from multistate.engines.people.staged.event_tables import Charter, charter
 from multistate.engines.people.workspace import Desk, Office

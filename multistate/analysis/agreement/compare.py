@@ -15,8 +15,8 @@ from multistate.engines.catalogue import ENGINES, Engine
 from multistate.errors import ModelError, listing, unknown
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
+from multistate.results.result import critical_value
 from multistate.runner.parallel.ranks import ranks_of
-from multistate.runner.precision import critical_value
 from multistate.runner.settings import Length, Options, settle, whole
 
 _PEOPLE = 1_000_000  # in all replicates together, by default

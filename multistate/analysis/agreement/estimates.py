@@ -9,7 +9,8 @@ import pandas as pd
 
 from multistate._arrays import Array
 from multistate.engines.contract import Plan, Tally
-from multistate.runner.run import execute, measures_of
+from multistate.runner.assemble import measures_of
+from multistate.runner.run import execute
 from multistate.runner.settings import Setup
 from multistate.runner.totals import Totals
 

@@ -18,7 +18,7 @@ from multistate.model.model import Model, definition_of, with_values
 from multistate.model.parameters import checked_changes
 from multistate.model.subgroups import By
 from multistate.results.result import Result
-from multistate.runner.run import assemble
+from multistate.runner.assemble import assemble
 from multistate.runner.settings import Length, Options, settle, whole
 from multistate.runner.sweep import run_samples
 

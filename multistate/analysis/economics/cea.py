@@ -14,8 +14,7 @@ from multistate.analysis.economics.costs_effects import Evidence, from_result, f
 from multistate.analysis.economics.evppi import Smoother
 from multistate.analysis.economics.frontier import SAME, fieller, frontier, tied
 from multistate.errors import ModelError, unknown
-from multistate.results.result import Result
-from multistate.runner.precision import critical_value
+from multistate.results.result import Result, critical_value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

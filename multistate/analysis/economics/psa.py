@@ -18,7 +18,8 @@ from multistate.files.reading import read_sheet
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.results.result import Result
-from multistate.runner.run import assemble, execute
+from multistate.runner.assemble import assemble
+from multistate.runner.run import execute
 from multistate.runner.settings import Length, Options, RunOptions, Setup, passed_on, settle, whole
 from multistate.runner.sweep import at_the_end, mean_outcomes, run_samples
 from multistate.runner.totals import Totals

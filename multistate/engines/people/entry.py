@@ -10,9 +10,18 @@ from multistate.engines.people.thinning import SOUND, search
 from multistate.engines.people.workspace import Desk, books_of, frame_of
 from multistate.engines.runtime.faults import IN_ARRIVAL, IN_STATE, fail
 from multistate.engines.runtime.jit import Frame, Record, call, inline
-from multistate.engines.runtime.randomness import Key, bits_at, bits_at_time, poisson
+from multistate.engines.runtime.randomness import (
+    Key,
+    bits_at,
+    bits_at_time,
+    name_key,
+    poisson,
+    uniform,
+)
 from multistate.engines.runtime.rules import Rules
-from multistate.engines.runtime.starting import Roster, enrol
+from multistate.engines.runtime.starting import Roster, first_above
+
+_RESAMPLING, _PLACING = np.uint64(name_key("resampling")), np.uint64(name_key("placing"))
 
 
 @inline
@@ -97,3 +106,23 @@ def arrive(
     identify(rules, pack, who, person, -1.0 - float(np.int64(person >> np.uint64(12))))
     draw(rules, own, person, 1 + stream - rules.first_arrival, time, -1)
     note_move(own, books, pack.members[who].number, stream, time)
+
+
+@inline
+def enrol(rules: Rules, roster: Roster, frame: Frame, population: Key, number: int) -> None:
+    """Draw the starting person with this number.
+
+    A file is resampled systematically: people stand at equal distances along its cumulated
+    counts, from a random start.
+    """
+    rank = number
+    if len(roster.reach):
+        position = number + min(uniform(bits_at(population + _RESAMPLING, 0)), 1 - 1e-6)
+        row = first_above(roster.reach, position)
+        for column in range(roster.columns.shape[1]):
+            frame.shared[rules.drawn + len(rules.streams) + column] = roster.columns[row, column]
+        if roster.placed[-1]:
+            shift = int(uniform(bits_at(population + _PLACING, 0)) * roster.size)
+            rank = (number * roster.stride + shift) % roster.size
+    state = first_above(roster.placed, rank) if rank < roster.placed[-1] else -1
+    draw(rules, frame, bits_at(population, number), 0, 0.0, state)

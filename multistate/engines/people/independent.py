@@ -1,6 +1,5 @@
 """Streams people who do not affect each other, a pack at a time, in flat memory."""
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -16,29 +15,23 @@ from multistate.engines.contract import (
     Stopped,
     Tally,
     Work,
-    batches,
-    census_width,
 )
 from multistate.engines.people.chunk import PACK, Pack, blank_pack
 from multistate.engines.people.entry import arrivals_in_step, arrive, gather, next_arrival
 from multistate.engines.people.moments import Sums, add_pack, blank_sums, summed
 from multistate.engines.people.moves import Books, add_totals, live
+from multistate.engines.people.partition import block_edges, case_batches
 from multistate.engines.people.workspace import (
-    MOST_LOGGED,
     Desk,
     Office,
     books_of,
     frame_of,
     open_case,
-    too_many_lines,
 )
 from multistate.engines.runtime.jit import Frame, inline, kernel
 from multistate.engines.runtime.randomness import Key
 from multistate.engines.runtime.rules import Rulebook, Rules
 from multistate.engines.runtime.starting import Roster
-
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 2_048, 65_536
-_MOST_CELLS = 1_000_000
 
 
 class Share(NamedTuple):
@@ -49,24 +42,6 @@ class Share(NamedTuple):
     opens: float
     closes: float
     stepping: bool
-
-
-def block_edges(size: int, fewest: int = 1) -> list[int]:
-    """Where each block of starting people begins, and where the last ends."""
-    block = min(max(size // 16, _SMALLEST_BLOCK), _LARGEST_BLOCK)
-    blocks = max(math.ceil(size / block), fewest)
-    return [size * index // blocks for index in range(blocks + 1)]
-
-
-def case_batches(plan: Plan, book: Rulebook, block: int, jobs: int) -> list[range]:
-    """Gather small replicates into batches, leaving at least `jobs` where there are as many."""
-    cases, model = len(plan.samples), plan.model
-    lives = plan.size * cases * len(plan.strategies)
-    if "people" in plan.record and lives > MOST_LOGGED and not plan.spills:
-        raise too_many_lines()
-    columns = len(book.rules.exits) + 1 + model.group_count * census_width(model)
-    room = _MOST_CELLS // (len(plan.times) * len(plan.strategies) * columns)
-    return batches(cases, max(min(_LARGEST_BLOCK // max(block, 1), room, cases // jobs), 1))
 
 
 def divide(plan: Plan, book: Rulebook, *, stepping: bool) -> Work:

@@ -19,7 +19,7 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.process import ENTERED
 from multistate.engines.people.chunk import Pack, append, frame_for
-from multistate.engines.runtime.faults import IN_STATE, OVER_BOUND, TOO_SHARP
+from multistate.engines.runtime.faults import IN_STATE, OVER_BOUND, TOO_SHARP, first_invalid
 from multistate.engines.runtime.jit import Frame, Record, call, helper, inline
 from multistate.engines.runtime.quadrature import DONE, REACHED, SHARP, Integrand, integrate
 from multistate.engines.runtime.randomness import (
@@ -37,7 +37,6 @@ SOUND = -1
 # The top of every cell, as height times width: the expected number of points at or under it.
 _TOP = 4.0
 _FLOOR = math.exp(-_TOP / 4)  # the depth at the bottom of a cell that stands on another
-_PROBES = 8
 
 
 @helper
@@ -325,25 +324,3 @@ def _inspect(
         return 0.0
     _offer(member, first_invalid(way.hazard, way.breaks, frame, first, last), index, IN_STATE)
     return 0.0 if member.best <= first + 1e-10 * max(first, 1) else ceiling
-
-
-@helper
-def first_invalid(hazard: int, breaks: int, frame: Frame, first: float, last: float) -> float:
-    """When a hazard is first found invalid, trying it across each piece between its breaks."""
-    good = first
-    while first < last:
-        inset = 1e-11 * max(1.0, first)
-        edge = min(last, call(breaks, frame, first + inset, 0.0))
-        for probe in range(_PROBES + 1 if edge - first > 2 * inset else 0):
-            bad = first + inset + (edge - first - 2 * inset) * probe / _PROBES
-            if math.isnan(call(hazard, frame, bad, 0.0)):
-                while bad - good > 2 * inset:
-                    middle = (good + bad) / 2
-                    if math.isnan(call(hazard, frame, middle, 0.0)):
-                        bad = middle
-                    else:
-                        good = middle
-                return bad
-            good = bad
-        first = edge
-    return math.inf

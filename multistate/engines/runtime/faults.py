@@ -1,5 +1,6 @@
 """How a kernel stops on a value that it cannot use, and how that is put into words."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from multistate._arrays import Array
 from multistate.compiler.liveness import live_slots, slots_read
 from multistate.compiler.process import STATE, Process, T, slot
 from multistate.engines.contract import Plan
-from multistate.engines.runtime.jit import Frame, helper
+from multistate.engines.runtime.jit import Frame, call, helper
 from multistate.errors import ModelError
 from multistate.expressions.evaluate import evaluate
 from multistate.expressions.nodes import TIME, Node, leaf
@@ -20,6 +21,7 @@ CASE, STRATEGY, KIND, WHEN, WHICH, _ROW = range(6)
 # The kinds of fault.
 IN_STATE, ON_MOVE, AT_START, IN_DRAW, IN_ARRIVAL, OVER_BOUND, TOO_SHARP, ENDLESS = range(8)
 IN_EVENT, IN_GROUP, IN_BEHAVIOUR = range(8, 11)
+_PROBES = 8
 
 
 class Invalid(Exception):
@@ -130,3 +132,25 @@ def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) 
             "transitions in the loop a wait above 0.",
         }.get(kind, f"A value is not a finite number, {when}. Check for an overflow.")
     )
+
+
+@helper
+def first_invalid(hazard: int, breaks: int, frame: Frame, first: float, last: float) -> float:
+    """When a hazard is first found invalid, trying it across each piece between its breaks."""
+    good = first
+    while first < last:
+        inset = 1e-11 * max(1.0, first)
+        edge = min(last, call(breaks, frame, first + inset, 0.0))
+        for probe in range(_PROBES + 1 if edge - first > 2 * inset else 0):
+            bad = first + inset + (edge - first - 2 * inset) * probe / _PROBES
+            if math.isnan(call(hazard, frame, bad, 0.0)):
+                while bad - good > 2 * inset:
+                    middle = (good + bad) / 2
+                    if math.isnan(call(hazard, frame, middle, 0.0)):
+                        bad = middle
+                    else:
+                        good = middle
+                return bad
+            good = bad
+        first = edge
+    return math.inf

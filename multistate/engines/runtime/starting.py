@@ -7,10 +7,8 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.engines.contract import Plan
-from multistate.engines.people.moves import draw
-from multistate.engines.runtime.jit import Frame, inline
-from multistate.engines.runtime.randomness import Key, bits_at, name_key, replicate_keys, uniform
-from multistate.engines.runtime.rules import Rules
+from multistate.engines.runtime.jit import inline
+from multistate.engines.runtime.randomness import replicate_keys
 
 
 class Roster(NamedTuple):
@@ -47,29 +45,6 @@ def population_keys(plan: Plan, keys: Array) -> Array:
     if plan.population_seed is None:
         return keys
     return np.repeat(replicate_keys(plan.population_seed, np.zeros(1, int)), len(keys))
-
-
-_RESAMPLING, _PLACING = np.uint64(name_key("resampling")), np.uint64(name_key("placing"))
-
-
-@inline
-def enrol(rules: Rules, roster: Roster, frame: Frame, population: Key, number: int) -> None:
-    """Draw the starting person with this number.
-
-    A file is resampled systematically: people stand at equal distances along its cumulated
-    counts, from a random start.
-    """
-    rank = number
-    if len(roster.reach):
-        position = number + min(uniform(bits_at(population + _RESAMPLING, 0)), 1 - 1e-6)
-        row = first_above(roster.reach, position)
-        for column in range(roster.columns.shape[1]):
-            frame.shared[rules.drawn + len(rules.streams) + column] = roster.columns[row, column]
-        if roster.placed[-1]:
-            shift = int(uniform(bits_at(population + _PLACING, 0)) * roster.size)
-            rank = (number * roster.stride + shift) % roster.size
-    state = first_above(roster.placed, rank) if rank < roster.placed[-1] else -1
-    draw(rules, frame, bits_at(population, number), 0, 0.0, state)
 
 
 @inline

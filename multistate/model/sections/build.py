@@ -7,18 +7,18 @@ from typing import Literal
 
 from multistate.errors import ModelError, unknown
 from multistate.expressions import calls, nodes
-from multistate.expressions.parse import Parser
-from multistate.expressions.scope import Scope, Value, check_name, is_name
+from multistate.expressions.parse import Parser, forbid
+from multistate.expressions.scope import Value, check_name, is_name
 from multistate.expressions.source import Place
 from multistate.expressions.syntax import Syntax
 from multistate.expressions.units import unit_length
 from multistate.model.definition import Definition, Expression, Measure, Outcome, Transition
+from multistate.model.namespace import ModelScope
 from multistate.model.sections.contact import read_contact
 from multistate.model.sections.events import read_events
 from multistate.model.sections.fields import (
     NOT_CONSTANT,
     expression,
-    forbid,
     length_at,
     state_index,
     state_indices,
@@ -99,7 +99,9 @@ def build(
     )
 
 
-def _scope(spec: ModelSpec, root: Place, functions: Mapping[str, Callable[..., float]]) -> Scope:
+def _scope(
+    spec: ModelSpec, root: Place, functions: Mapping[str, Callable[..., float]]
+) -> ModelScope:
     for key, count, most in (
         ("states", len(spec.states), MOST_STATES),
         ("clocks", len(spec.clocks), MOST_CLOCKS),
@@ -111,7 +113,7 @@ def _scope(spec: ModelSpec, root: Place, functions: Mapping[str, Callable[..., f
             )
     state_indices(spec.states, root / "states", spec.states)
     cycle = None if spec.cycle is None else length_at(spec.cycle, root / "cycle", spec.time_unit)
-    scope = Scope(tuple(spec.states), spec.time_unit, cycle, spelling=Spelling(spec))
+    scope = ModelScope(tuple(spec.states), spec.time_unit, cycle, spelling=Spelling(spec))
     for section, kind, op in (("parameters", "parameter", "param"), ("clocks", "clock", "clock")):
         for name in getattr(spec, section):
             if name == "age":
@@ -135,7 +137,7 @@ def _scope(spec: ModelSpec, root: Place, functions: Mapping[str, Callable[..., f
     return scope
 
 
-def _check_function(name: str, function: Callable[..., float], scope: Scope) -> None:
+def _check_function(name: str, function: Callable[..., float], scope: ModelScope) -> None:
     key = f"functions.{name}"
     if not is_name(name) or name in calls.NAMES or name in scope.tables:
         raise ModelError("This name is taken, or cannot be called. Choose another.", key=key)
@@ -146,7 +148,7 @@ def _check_function(name: str, function: Callable[..., float], scope: Scope) -> 
         raise ModelError("The function should take one or more plain arguments.", key=key)
 
 
-def _transitions(spec: ModelSpec, place: Place, scope: Scope) -> tuple[Transition, ...]:
+def _transitions(spec: ModelSpec, place: Place, scope: ModelScope) -> tuple[Transition, ...]:
     transitions = tuple(
         _transition(name, transition, spec, place / name, scope)
         for name, transition in spec.transitions.items()
@@ -166,7 +168,7 @@ def _transitions(spec: ModelSpec, place: Place, scope: Scope) -> tuple[Transitio
 
 
 def _transition(
-    name: str, spec: TransitionSpec, model: ModelSpec, place: Place, scope: Scope
+    name: str, spec: TransitionSpec, model: ModelSpec, place: Place, scope: ModelScope
 ) -> Transition:
     sources = state_indices(spec.sources, place / "from", scope.states)
     target = state_index(spec.to, place / "to", scope.states)
@@ -195,7 +197,7 @@ def _transition(
     return Transition(name, sources, target, kind, Expression(clock, here), wait)
 
 
-def _clock(name: str, place: Place, scope: Scope) -> nodes.Node:
+def _clock(name: str, place: Place, scope: ModelScope) -> nodes.Node:
     named = [name for name, kind in scope.kinds.items() if kind == "clock"]
     known = ["duration", "time", "age", *named]
     if name not in known:
@@ -205,7 +207,9 @@ def _clock(name: str, place: Place, scope: Scope) -> nodes.Node:
     return value.node
 
 
-def _outcome(name: str, spec: OutcomeSpec, model: ModelSpec, place: Place, scope: Scope) -> Outcome:
+def _outcome(
+    name: str, spec: OutcomeSpec, model: ModelSpec, place: Place, scope: ModelScope
+) -> Outcome:
     def amount(written: float | str, here: Place) -> Expression:
         return expression(written, here, scope, without=("count",), why=_ONLY_HAZARDS)
 
@@ -232,7 +236,9 @@ def _outcome(name: str, spec: OutcomeSpec, model: ModelSpec, place: Place, scope
     return Outcome(name, states, moves, amount(spec.initial, place / "initial"), discount)
 
 
-def _strategies(spec: ModelSpec, place: Place, scope: Scope) -> dict[str, dict[str, Expression]]:
+def _strategies(
+    spec: ModelSpec, place: Place, scope: ModelScope
+) -> dict[str, dict[str, Expression]]:
     strategies: dict[str, dict[str, Expression]] = {}
     for name, strategy in spec.strategies.items():
         changes = strategies[name] = {}

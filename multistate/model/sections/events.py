@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 from multistate.errors import unknown
 from multistate.expressions import nodes
-from multistate.expressions.parse import parse, parse_number
+from multistate.expressions.parse import forbid, parse, parse_number
 from multistate.expressions.scope import Scope, Value
 from multistate.expressions.source import Place
 from multistate.model.definition import Event, Expression
-from multistate.model.sections.fields import expression, forbid, length_at
+from multistate.model.sections.fields import expression, length_at
 from multistate.model.spec import EventSpec, ModelSpec
 
 MOST_EVENTS = 60

@@ -1,12 +1,11 @@
 """Reads the values of a spec in context: which inputs may an expression here depend on?"""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 
 from multistate.errors import ModelError, unknown
-from multistate.expressions.nodes import Node, leaves
-from multistate.expressions.parse import parse_number
+from multistate.expressions.parse import forbid, parse_number
 from multistate.expressions.scope import Scope
 from multistate.expressions.source import Place
 from multistate.expressions.units import length
@@ -23,13 +22,6 @@ def expression(
     node = parse_number(written, place, scope)
     forbid([node], place, without, why)
     return Expression(node, place)
-
-
-def forbid(roots: Iterable[Node], place: Place, kinds: Sequence[str], why: str) -> None:
-    """Refuse expressions that read an input of one of `kinds`, themselves or by a formula."""
-    for found in leaves(roots, *kinds):
-        name = "count()" if found.op == "count" else found.value or found.op
-        raise place.error(f"This cannot depend on {name}: {why}.")
 
 
 def state_index(name: str, place: Place, states: Sequence[str], *, key: bool = False) -> int:

@@ -10,11 +10,12 @@ from multistate._arrays import Array
 from multistate.errors import ModelError, unknown
 from multistate.expressions import nodes
 from multistate.expressions.nodes import Node, leaf, substitute
-from multistate.expressions.parse import parse, parse_number
-from multistate.expressions.scope import RESERVED, Scope, Value, is_name
+from multistate.expressions.parse import forbid, parse, parse_number
+from multistate.expressions.scope import RESERVED, ModelScope, Value, is_name
 from multistate.expressions.source import Place
 from multistate.model.definition import Arrival, Entrants, Expression, Population, Register
-from multistate.model.sections.fields import PERSONAL, as_length, expression, forbid, state_index
+from multistate.model.namespace import ModelScope
+from multistate.model.sections.fields import PERSONAL, as_length, expression, state_index
 from multistate.model.sections.population_file import PeopleFile
 from multistate.model.spec import ArrivalSpec, FileSpec, PopulationSpec
 
@@ -25,7 +26,7 @@ _TOO_EARLY = "people are drawn before the run starts"
 class PopulationReader:
     """Reads the population and then the arrivals, which inherit its attributes."""
 
-    def __init__(self, spec: PopulationSpec, place: Place, scope: Scope) -> None:
+    def __init__(self, spec: PopulationSpec, place: Place, scope: ModelScope) -> None:
         self._spec, self._place, self._scope = spec, place, scope
         self._columns: dict[str, Array] = {}
         self._texts = {"state"}

@@ -7,9 +7,9 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.errors import listing, unknown
-from multistate.expressions.scope import Scope
 from multistate.expressions.source import Place
 from multistate.files.cells import squeezed
+from multistate.model.namespace import ModelScope
 from multistate.model.sections.tables import open_sheet
 from multistate.model.spec import PopulationSpec
 
@@ -22,7 +22,7 @@ _BIRTH = ("birthdate", "dateofbirth", "dob", "born", "birthday", "birth")
 class PeopleFile:
     """`names` gives the column behind each name that expressions can read."""
 
-    def __init__(self, spec: PopulationSpec, place: Place, scope: Scope) -> None:
+    def __init__(self, spec: PopulationSpec, place: Place, scope: ModelScope) -> None:
         assert spec.file is not None
         self._spec, self._place, self._scope = spec, place, scope
         self.sheet: Sheet = open_sheet(spec.file, spec, place / "file", scope).picking(spec.where)

@@ -7,11 +7,11 @@ from multistate.expressions import nodes
 from multistate.expressions.distributions import Distribution
 from multistate.expressions.evaluate import SPECIAL, evaluate
 from multistate.expressions.nodes import Node, apply, const, leaf
-from multistate.expressions.parse import parse_number
+from multistate.expressions.parse import forbid, parse_number
 from multistate.expressions.scope import Scope
 from multistate.expressions.source import Place
 from multistate.model.definition import Expression
-from multistate.model.sections.fields import NOT_CONSTANT, forbid
+from multistate.model.sections.fields import NOT_CONSTANT
 from multistate.model.spec import JointSpec, ModelSpec
 
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +12,12 @@ import numpy as np
 from multistate.errors import Blame, ModelError, unknown
 from multistate.expressions.nodes import Numbers
 from multistate.expressions.source import Place
+from multistate.expressions.table import Table
 from multistate.expressions.units import unit_length
+from multistate.model.namespace import ModelScope
 from multistate.model.spec import FileSpec, TableSpec
 
 if TYPE_CHECKING:
-    from multistate.expressions.scope import Scope
     from multistate.files.sheet import Sheet
 
 Row = Sequence[float | str]
@@ -28,25 +29,7 @@ _KEYS_WITH = {
 }
 
 
-@dataclass(frozen=True)
-class Table:
-    """A full grid of values. Each key has sorted levels: lower bounds of bands, or labels."""
-
-    keys: tuple[str, ...]
-    levels: tuple[tuple[float | str, ...], ...]
-    cells: Numbers
-    default: str | None = None  # the label that is read when the last key is left out
-
-    def inline(self) -> dict[str, Any]:
-        """The table as it would be written without a file."""
-        values = self.cells.values.ravel().tolist()
-        rows = [[*key, value] for key, value in zip(product(*self.levels), values, strict=True)]
-        return {"keys": list(self.keys), "rows": rows} | (
-            {"default": self.default} if self.default else {}
-        )
-
-
-def open_sheet(file: str, spec: FileSpec, place: Place, scope: "Scope") -> "Sheet":
+def open_sheet(file: str, spec: FileSpec, place: Place, scope: ModelScope) -> "Sheet":
     """A file that a model names, found relative to the model."""
     if file in place.source.sheets:
         return place.source.sheets[file]
@@ -65,7 +48,7 @@ def open_sheet(file: str, spec: FileSpec, place: Place, scope: "Scope") -> "Shee
     return sheet
 
 
-def build_table(name: str, spec: TableSpec, place: Place, scope: "Scope") -> Table:
+def build_table(name: str, spec: TableSpec, place: Place, scope: ModelScope) -> Table:
     """Read and check one `[tables.name]`."""
     given = [key for key in _KEYS_WITH if getattr(spec, key) is not None]
     if len(given) != 1:
@@ -98,7 +81,7 @@ def build_table(name: str, spec: TableSpec, place: Place, scope: "Scope") -> Tab
     return replace(table, default=spec.default)
 
 
-def _key(sheet: "Sheet", name: str, scope: "Scope") -> list[Any]:
+def _key(sheet: "Sheet", name: str, scope: ModelScope) -> list[Any]:
     if sheet.is_numeric(name):
         return sheet.numbers(name).tolist()
     sheet.require(name)
@@ -106,7 +89,7 @@ def _key(sheet: "Sheet", name: str, scope: "Scope") -> list[Any]:
     return np.array(scope.spelling.labels(labels), object)[positions].tolist()
 
 
-def _life_table(name: str, file: str, spec: TableSpec, place: Place, scope: "Scope") -> Table:
+def _life_table(name: str, file: str, spec: TableSpec, place: Place, scope: ModelScope) -> Table:
     from multistate.files.life_table import read_life_table
 
     sheet = open_sheet(file, spec, here := place / "life_table", scope)

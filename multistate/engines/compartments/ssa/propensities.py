@@ -17,8 +17,7 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.engines.compartments.ssa.reactions import Reactions
 from multistate.engines.compartments.ssa.trees import set_time, set_weight
-from multistate.engines.people.thinning import first_invalid
-from multistate.engines.runtime.faults import IN_ARRIVAL, IN_STATE, TOO_SHARP, fail
+from multistate.engines.runtime.faults import IN_ARRIVAL, IN_STATE, TOO_SHARP, fail, first_invalid
 from multistate.engines.runtime.jit import Frame, Record, call, helper, inline
 from multistate.engines.runtime.quadrature import DONE, REACHED, SHARP, Integrand, integrate
 from multistate.engines.runtime.randomness import bits_at, exponential

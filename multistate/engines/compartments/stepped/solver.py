@@ -8,13 +8,8 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
-from multistate.engines.compartments.layout import (
-    Bench,
-    Grouping,
-    bench,
-    fault_in,
-    network,
-)
+from multistate.engines.compartments.builder import Grouping, fault_in
+from multistate.engines.compartments.layout import Bench, bench, network
 from multistate.engines.compartments.stepped.chain import Course, Runs, advance, compile_chain
 from multistate.engines.contract import Job, Plan, Work, census_width
 from multistate.engines.runtime.accrual import blank_worth

@@ -4,19 +4,20 @@ A block is never changed: each step gives a new one. Someone who was removed has
 """
 
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.process import JOINED, STATE
-from multistate.engines.contract import STOP, Stopped
+from multistate.engines.contract import STOP, Plan, Stopped
 from multistate.engines.people.chunk import PACK, Pack, blank_pack, frame_for, identify
-from multistate.engines.people.entry import arrivals_in_step, arrive, next_arrival
+from multistate.engines.people.entry import arrivals_in_step, arrive, enrol, next_arrival
 from multistate.engines.people.moves import Books, begin, finish, horizon_of
 from multistate.engines.people.staged.census import count_in, follow
 from multistate.engines.people.staged.event_loop import NEXT, Diary, go_on, shift_waits
-from multistate.engines.people.staged.event_tables import MOMENT, Agenda, Charter
+from multistate.engines.people.staged.event_tables import MOMENT, Agenda, Charter, schedule
 from multistate.engines.people.workspace import Desk, Office, books_of, frame_of, open_strategy
 from multistate.engines.runtime.accrual import add_stay
 from multistate.engines.runtime.jit import (
@@ -31,7 +32,7 @@ from multistate.engines.runtime.jit import (
 )
 from multistate.engines.runtime.randomness import bits_at
 from multistate.engines.runtime.rules import Rules
-from multistate.engines.runtime.starting import Roster, enrol
+from multistate.engines.runtime.starting import Roster
 from multistate.errors import ModelError
 
 MOST_VALUES = 1_000_000_000  # in the people whom one job holds at once
@@ -304,3 +305,25 @@ def _close(
         if diary.census.shape[1]:
             follow(agenda, own, books.calendar, diary.census, rules.stepped, horizon_of(rules, end))
         finish(rules, own, books, pack.members[who].number)
+
+
+def opening(plan: Plan) -> Array:
+    """The moment at time 0."""
+    found = schedule(plan.model.events, plan.step, Fraction(-1), Fraction(0))
+    return found if len(found) else moments_of(0.0)
+
+
+def stage(plan: Plan, since: Fraction, until: Fraction) -> Array:
+    """The moments after `since`, ending with `until`."""
+    found, end = (
+        schedule(plan.model.events, plan.step, since, until),
+        float(until / (plan.step or 1)),
+    )
+    # In continuous time, an event can end a wait on the spot, even at the very end.
+    has_waits = plan.grid is None and any(item.wait for item in plan.model.transitions)
+    return found if end in found["time"][-1:] and not has_waits else moments_of(found, end)
+
+
+def counts_of(plan: Plan, states: Array) -> Array:
+    """How many people are in each state."""
+    return np.bincount(states.astype(int) + 1, minlength=len(plan.model.states) + 1)[1:]

@@ -11,12 +11,19 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.process import STATE, Process
 from multistate.engines.contract import PROGRESS, Moments, Plan, Tally, Work
-from multistate.engines.people.independent import block_edges, case_batches
 from multistate.engines.people.moments import add_all, blank_sums, summed
-from multistate.engines.people.staged.blocks import FINISH, Clerk, check_room, moments_of
+from multistate.engines.people.partition import block_edges, case_batches
+from multistate.engines.people.staged.blocks import (
+    FINISH,
+    Clerk,
+    check_room,
+    counts_of,
+    moments_of,
+    opening,
+    stage,
+)
 from multistate.engines.people.staged.census import added_up, blank_census
 from multistate.engines.people.staged.event_tables import charter
-from multistate.engines.people.staged.stages import counts_of, opening, stage
 from multistate.engines.people.workspace import Desk, Office
 from multistate.expressions import nodes
 from multistate.model.parameters import constants
