@@ -138,7 +138,9 @@ class Outbreak:
         """Epidemic curves, hospital load, reproduction numbers and attack rates."""
         from multistate.plots.outbreak import plot_outbreak
 
-        return plot_outbreak(self)
+        attack_rates = {by: self.attack_rates(by) for by in ("age", "place_type")}
+        tables = (self.curve(), self.hospital_load(), self.reproduction())
+        return plot_outbreak(*tables, attack_rates, self._plan.strategies)
 
     def map(self) -> "Figure":
         """Where the infected live, as a share of the people there, under each strategy."""

@@ -89,7 +89,10 @@ class Model:
         """A diagram of the states and transitions."""
         from multistate.plots.diagram import plot_diagram
 
-        return plot_diagram(self._definition)
+        model = self._definition
+        moves = [(x, item.target, item.name) for item in model.transitions for x in item.sources]
+        arrivals = [(None, arrival.target, arrival.name) for arrival in model.arrivals]
+        return plot_diagram(model.states, [*moves, *arrivals])
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: states {', '.join(self.states)}>"

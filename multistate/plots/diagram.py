@@ -1,38 +1,38 @@
 """A model's states and transitions as a diagram."""
 
 import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
-from multistate.model.definition import Definition
 from multistate.plots.style import literal, panels
 
 _BEND = 0.14
 _MOST_LABELS = 30
 
 
-def plot_diagram(model: Definition) -> Figure:
-    """States stand on a ring, so that no arrow passes through one. Absorbing states are grey."""
-    count = len(model.states)
+def plot_diagram(states: Sequence[str], edges: Sequence[tuple[int | None, int, str]]) -> Figure:
+    """States stand on a ring, so that no arrow passes through one. Absorbing states are grey.
+
+    An edge is a source, a target and a name. An arrival has no source.
+    """
+    count, sources = len(states), {source for source, _, _ in edges}
     side = min(3.6 + 0.3 * count, 14)
     figure, (panel,) = panels(width=1.35 * side, height=0.9 * side)
     angles = np.pi * (0.5 + 1 / max(count, 2)) - 2 * np.pi * np.arange(count) / count
     places = np.column_stack([1.5 * np.cos(angles), np.sin(angles)])
     boxes = []
-    for state, name in enumerate(model.states):
+    for state, name in enumerate(states):
         x, y = places[state]
-        fill = "#DCEBF5" if model.exits(state) else "0.88"
+        fill = "#DCEBF5" if state in sources else "0.88"
         shape = {"boxstyle": "round,pad=0.7", "facecolor": fill, "edgecolor": "0.25"}
         text = literal(textwrap.fill(name, 18))
         boxes.append(panel.text(x, y, text, ha="center", va="center", bbox=shape))
     moves: dict[tuple[int | None, int], list[str]] = {}
-    for transition in model.transitions:
-        for origin in transition.sources:
-            moves.setdefault((origin, transition.target), []).append(transition.name)
-    for arrival in model.arrivals:
-        moves.setdefault((None, arrival.target), []).append(arrival.name)
+    for source, target, name in edges:
+        moves.setdefault((source, target), []).append(name)
     for (source, target), names in moves.items():
         end = places[target]
         if source is None or source == target:  # These come in from outside the ring.

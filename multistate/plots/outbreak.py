@@ -1,7 +1,6 @@
 """An outbreak's curves and its map."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,34 +11,31 @@ from matplotlib.ticker import PercentFormatter
 from multistate._arrays import Array
 from multistate.plots.style import Picture, legend, literal, panels, pen, thousands
 
-if TYPE_CHECKING:
-    from multistate.contact.outbreak import Outbreak
-
 _FEWEST_CASES = 20  # behind a day's reproduction number
 _CELLS = 110  # along the longer side of the map
 
 
-def plot_outbreak(outbreak: "Outbreak") -> Figure:
+def plot_outbreak(
+    curve: pd.DataFrame,
+    load: pd.DataFrame,
+    reproduction: pd.DataFrame,
+    attack_rates: Mapping[str, pd.DataFrame],
+    strategies: Sequence[str],
+) -> Figure:
     """Means over the replicates, with a line or a bar for each strategy."""
     figure, axes = panels(6, width=4.6, height=3.4)
-    load = outbreak.hospital_load()
     load = load.assign(patients=load["patients"] + load["waiting"])
     load = load.groupby(["place_type", "strategy", "replicate", "day"], observed=True)[
         ["patients", "beds"]
     ].sum()
-    onward = (
-        outbreak.reproduction()
-        .eval("onward = cases * r")
-        .groupby(["strategy", "day"], observed=True)
-    )
+    onward = reproduction.eval("onward = cases * r").groupby(["strategy", "day"], observed=True)
     sums = onward[["onward", "cases"]].sum().query(f"cases >= {_FEWEST_CASES}")
     lines = {
-        "Infections per day": outbreak.curve().set_index(["strategy", "day"])["infections"],
+        "Infections per day": curve.set_index(["strategy", "day"])["infections"],
         "Patients who need a bed": load.loc["hospital", "patients"],
         "Emergency visits per day": load.loc["emergency", "patients"],
         "People infected per case": sums["onward"] / sums["cases"],
     }
-    strategies = outbreak.result.totals["strategy"].values
     for panel, (title, values) in zip(axes, lines.items(), strict=False):
         means = values.groupby(["strategy", "day"], observed=True).mean().unstack(0)
         means = means.reindex(columns=strategies)
@@ -54,10 +50,10 @@ def plot_outbreak(outbreak: "Outbreak") -> Figure:
         legend(axes[1], [axes[1].axhline(beds, color="0.4", linestyle=":")], ["beds"])
     axes[3].axhline(1, color="0.4", linestyle=":")
     axes[3].set_xlabel("Day of infection")
-    _bars(axes[4], outbreak.attack_rates("age"), "age", "attack_rate")
+    _bars(axes[4], attack_rates["age"], "age", "attack_rate")
     axes[4].set(title="Attack rate", xlabel="From age")
     axes[4].yaxis.set_major_formatter(PercentFormatter(1))
-    _bars(axes[5], outbreak.attack_rates("place_type"), "place_type", "infections")
+    _bars(axes[5], attack_rates["place_type"], "place_type", "infections")
     axes[5].set_title("Infections by place")
     axes[5].tick_params(axis="x", labelsize="small")
     thousands(axes[5].yaxis)

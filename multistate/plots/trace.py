@@ -6,24 +6,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from multistate.plots.style import legend, literal, panels, pen
-from multistate.results.result import Result
 
 
-def plot_trace(result: Result) -> Figure:
+def plot_trace(occupancy: xr.DataArray, measures: xr.DataArray, title: str, unit: str) -> Figure:
     """A panel of states for each strategy, then a panel of strategies for each measure."""
-    occupancy, measures = result.occupancy, result.measures
     strategies, names = occupancy["strategy"].values, measures["measure"].values
     figure, axes = panels(len(strategies) + len(names))
-    model = result.provenance["model"]
     for panel, strategy in zip(axes, strategies, strict=False):
         _lines(panel, occupancy.sel(strategy=strategy), "state")
-        title = strategy if len(strategies) > 1 else model.get("name", "")
-        panel.set(title=literal(title), ylabel="People")
+        panel.set(title=literal(strategy if len(strategies) > 1 else title), ylabel="People")
     for panel, name in zip(axes[len(strategies) :], names, strict=True):
         _lines(panel, measures.sel(measure=name), "strategy")
         panel.set(title=literal(name))
     for panel in axes:
-        panel.set_xlabel(f"Time ({model.get('time_unit', 'year')}s)")
+        panel.set_xlabel(f"Time ({unit}s)")
         panel.set_ylim(bottom=0)
     return figure
 

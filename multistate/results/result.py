@@ -125,7 +125,9 @@ class Result:
         """A figure of the occupancy and the measures over time."""
         from multistate.plots.trace import plot_trace
 
-        return plot_trace(self)
+        model = self._provenance["model"]
+        title, unit = model.get("name", ""), model.get("time_unit", "year")
+        return plot_trace(self.occupancy, self.measures, title, unit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to one netCDF file, which `load_result` reads."""

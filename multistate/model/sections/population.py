@@ -11,7 +11,7 @@ from multistate.errors import ModelError, unknown
 from multistate.expressions import nodes
 from multistate.expressions.nodes import Node, leaf, substitute
 from multistate.expressions.parse import forbid, parse, parse_number
-from multistate.expressions.scope import RESERVED, ModelScope, Value, is_name
+from multistate.expressions.scope import RESERVED, Value, is_name
 from multistate.expressions.source import Place
 from multistate.model.definition import Arrival, Entrants, Expression, Population, Register
 from multistate.model.namespace import ModelScope
