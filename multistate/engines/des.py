@@ -3,7 +3,7 @@
 from multistate.compiler.process import Process
 from multistate.engines.contract import Plan, Work
 from multistate.engines.people import independent
-from multistate.engines.runtime.rules import rulebook
+from multistate.engines.runtime.rules import compile_rules
 
 
 def prepare(plan: Plan) -> Work:
@@ -11,6 +11,6 @@ def prepare(plan: Plan) -> Work:
     if plan.model.events or plan.model.divisions:
         from multistate.engines.people.staged.jobs import divide
 
-        return divide(plan, stepping=False)
-    book = rulebook(Process.of(plan.model, None), stepping=False)
-    return independent.divide(plan, book, stepping=False)
+        return divide(plan, every_step=False)
+    compiled = compile_rules(Process.of(plan.model, None), every_step=False)
+    return independent.divide(plan, compiled, every_step=False)

@@ -8,16 +8,16 @@ from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
 from multistate.engines.compartments.builder import Grouping, by_line, fault_in, initial_amounts
 from multistate.engines.compartments.initial_counts import Allotment
-from multistate.engines.compartments.layout import Bench, Network, bench, network
+from multistate.engines.compartments.layout import Bench, Network, blank_scratch, lay_out
 from multistate.engines.compartments.ssa.event_loop import Full, Layout, Trials, simulate
 from multistate.engines.compartments.ssa.propensities import CHANNEL, COMPARTMENT, STATUS, Arena
 from multistate.engines.compartments.ssa.reactions import compile_reactions
 from multistate.engines.compartments.ssa.trees import blank_tree
 from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally
-from multistate.engines.runtime.accrual import blank_worth
+from multistate.engines.runtime.accrual import blank_weights
 from multistate.engines.runtime.faults import CASE, Invalid
 from multistate.engines.runtime.jit import private, private_records
-from multistate.engines.runtime.outputs import SAME_TIME, Balance, calendar
+from multistate.engines.runtime.outputs import SAME_TIME, Stoichiometry, output_times_of
 from multistate.engines.runtime.rules import NO_AMOUNTS
 from multistate.errors import ModelError
 
@@ -30,18 +30,18 @@ def prepare(plan: Plan) -> Work:
     """Make the compartments, and gather small replicates into batches."""
     engine, cases = _Gillespie(plan), len(plan.samples)
     first = engine.grouping.first
-    cells = len(plan.times) * (engine.balance.ways + 1) + first.start.lines.size
+    cells = len(plan.times) * (engine.stoichiometry.ways + 1) + first.start.lines.size
     together = min(_JOB_PEOPLE // max(plan.size, 1), _MOST_CELLS // cells, cases // 8)
     jobs = [partial(engine.run, batch) for batch in batches(cases, max(together, 1))]
-    return Work(jobs, [*first.notes(), *engine.book.notes], groups=engine.grouping.approximate)
+    return Work(jobs, [*first.notes(), *engine.compiled.notes], groups=engine.grouping.approximate)
 
 
 class _Gillespie:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.grouping = plan, Grouping(plan, lambda found: True)
-        self.book, self.reactions = compile_reactions(self.grouping.process)
-        self.balance, self.allotment = Balance(self.grouping.process), Allotment(plan)
-        self.outputs = calendar(plan).outputs
+        self.compiled, self.reactions = compile_reactions(self.grouping.process)
+        self.stoichiometry, self.allotment = Stoichiometry(self.grouping.process), Allotment(plan)
+        self.outputs = output_times_of(plan).outputs
         # For people with clocks of their own. It grows as needed, and changes no path.
         self.room = min(plan.size + 2, 4_096)
 
@@ -63,8 +63,8 @@ class _Gillespie:
             moves = trials.moves[:, None]
             tally.put(
                 runs,
-                self.balance.occupancy(starts, moves)[:, 0],
-                self.balance.by_flow(moves)[:, 0],
+                self.stoichiometry.occupancy(starts, moves)[:, 0],
+                self.stoichiometry.by_flow(moves)[:, 0],
                 trials.totals + initial_amounts(plan, compartments, people, runs),
             )
         return tally
@@ -72,19 +72,19 @@ class _Gillespie:
     def _simulate(
         self, compartments: Compartments, runs: Array, start: Array, room: int, signal: Array
     ) -> Trials:
-        plan, book, net = self.plan, self.book, network(compartments, 1)
-        scratch = bench(compartments, book.machine, book.out_size, signal)
+        plan, compiled, net = self.plan, self.compiled, lay_out(compartments, 1)
+        scratch = blank_scratch(compartments, compiled.machine, compiled.out_size, signal)
         arena, layout = self._arena(net, scratch, room)
-        worth, spans = blank_worth(plan)
+        weights, spans = blank_weights(plan)
         trials = Trials(
             values=plan.constants(runs),
             keys=self.allotment.keys[runs[:, 0]],
             start=start,
             outputs=self.outputs,
-            worth=worth[0],
+            weights=weights[0],
             spans=spans,
-            moves=np.zeros((len(runs), len(self.outputs), self.balance.ways), np.int64),
-            totals=private(len(runs), book.rules.outcomes),
+            moves=np.zeros((len(runs), len(self.outputs), self.stoichiometry.ways), np.int64),
+            totals=private(len(runs), compiled.rules.outcomes),
         )
         try:
             simulate(arena, layout, scratch._replace(rows=arena.rows[: len(net.lines)]), trials)
@@ -93,11 +93,11 @@ class _Gillespie:
         return trials
 
     def _arena(self, net: Network, scratch: Bench, room: int) -> tuple[Arena, Layout]:
-        rules, lines, streams = self.book.rules, len(net.lines), len(self.plan.model.arrivals)
+        rules, lines, streams = self.compiled.rules, len(net.lines), len(self.plan.model.arrivals)
         states = rules.states[net.lines["state"]]
         exits, is_clocked = states["last"] - states["first"], net.lines["dimensions"] > 0
         room, stride = room * bool(is_clocked.any()), exits[is_clocked].max(initial=0)
-        each = 8 * (self.book.machine.row_width + 8) + stride * (CHANNEL.itemsize + 64)
+        each = 8 * (self.compiled.machine.row_width + 8) + stride * (CHANNEL.itemsize + 64)
         if room * each > MOST_BYTES:
             raise ModelError(
                 "gillespie keeps everyone whose clock began during the run apart, and over "
@@ -127,9 +127,9 @@ class _Gillespie:
             shared=scratch.shared,
             out=scratch.out,
             report=scratch.report,
-            work=private(3, self.book.out_size),
+            work=private(3, self.compiled.out_size),
         )
-        crowded = self.balance.sources[self.reactions.is_crowded]
+        crowded = self.stoichiometry.sources[self.reactions.is_crowded]
         reach = net.inflows["share"].cumsum()
         is_last = np.diff(net.inflows["stream"], append=streams) > 0
         reach[is_last] = net.inflows["stream"][is_last] + 1
@@ -138,7 +138,7 @@ class _Gillespie:
 
     def _connect(self, channels: Array, homes: Array, net: Network, sizes: Array) -> Array:
         """Fill in the channels of the lines, and then of the streams of arrivals."""
-        rules, lines = self.book.rules, net.lines
+        rules, lines = self.compiled.rules, net.lines
         source = np.arange(len(sizes)).repeat(sizes)
         channels["source"][: len(source)] = source
         line = source[source < len(lines)]

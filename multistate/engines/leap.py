@@ -8,7 +8,7 @@ from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
 from multistate.engines.compartments.builder import by_line, initial_amounts
 from multistate.engines.compartments.initial_counts import Allotment
-from multistate.engines.compartments.layout import network
+from multistate.engines.compartments.layout import lay_out
 from multistate.engines.compartments.stepped.matrix_product import jump, reachable
 from multistate.engines.compartments.stepped.solver import Stepper
 from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally, census_width
@@ -22,7 +22,7 @@ def prepare(plan: Plan) -> Work:
     """Replicates with the same parameters go side by side, and share each step's chances."""
     engine, cases = _Leap(plan), len(plan.samples)
     stepper, repeats = engine.stepper, cases // len(plan.values)
-    cells = stepper.work // int(plan.end) + len(plan.times) * (stepper.balance.ways + 1)
+    cells = stepper.work // int(plan.end) + len(plan.times) * (stepper.stoichiometry.ways + 1)
     cells += len(plan.times) * plan.model.group_count * census_width(plan.model)
     room = max(_MOST_CELLS // (cells + stepper.grouping.first.start.lines.size), 1)
     if plan.model.interaction or repeats == 1:
@@ -68,7 +68,7 @@ class _Leap:
     ) -> Array | None:
         if not self.may_jump or compartments.dimensions.any():
             return None
-        if (pairs := reachable(net := network(compartments, 1))) is None:
+        if (pairs := reachable(net := lay_out(compartments, 1))) is None:
             return None
         bench, values = self.stepper.bench(compartments, signal), self.plan.constants(runs)
         return jump(self.stepper.chain, net, pairs, bench, self.plan.outputs, values, keys, start)

@@ -9,7 +9,7 @@ from multistate.compiler.bounds import can_bound
 from multistate.compiler.process import Process
 from multistate.engines.contract import Plan, Work
 from multistate.engines.people import independent, interacting
-from multistate.engines.runtime.rules import rulebook, widest_cell
+from multistate.engines.runtime.rules import compile_rules, widest_cell
 
 # With no more steps than this in a cell, visiting them all is quicker than thinning.
 _FEW_STEPS = 32
@@ -26,12 +26,12 @@ def must_step(plan: Plan) -> bool:
 
 def prepare(plan: Plan) -> Work:
     """Choose how to step, and divide the people."""
-    stepping = must_step(plan)
+    every_step = must_step(plan)
     if plan.model.events or plan.model.divisions:
         from multistate.engines.people.staged.jobs import divide
 
-        return divide(plan, stepping=stepping)
-    book = rulebook(Process.of(plan.model, plan.step), stepping=stepping)
+        return divide(plan, every_step=every_step)
+    compiled = compile_rules(Process.of(plan.model, plan.step), every_step=every_step)
     if plan.model.interaction:
-        return interacting.divide(plan, book)
-    return independent.divide(plan, book, stepping=stepping)
+        return interacting.divide(plan, compiled)
+    return independent.divide(plan, compiled, every_step=every_step)

@@ -22,7 +22,7 @@ from multistate.engines.compartments.builder import (
 )
 from multistate.engines.compartments.integral.midpoint import Flow, Mesh, carry
 from multistate.engines.compartments.integral.system import compile_system
-from multistate.engines.compartments.layout import bench, network
+from multistate.engines.compartments.layout import blank_scratch, lay_out
 from multistate.engines.contract import (
     PROGRESS,
     Plan,
@@ -34,7 +34,7 @@ from multistate.engines.contract import (
 )
 from multistate.engines.runtime.faults import Invalid, in_case
 from multistate.engines.runtime.jit import private
-from multistate.engines.runtime.outputs import Balance
+from multistate.engines.runtime.outputs import Stoichiometry
 from multistate.errors import ModelError
 
 # Compartments times cells that one mesh may take by default: a few seconds' work.
@@ -59,7 +59,7 @@ class _Solver:
         bins = plan.bins or _ENOUGH_BINS
         self.grouping = Grouping(plan, lambda found: found.occupied(bins) * bins <= _BUDGET)
         self.system, self.machine, notes = compile_system(self.grouping.process)
-        self.balance = Balance(self.grouping.process)
+        self.stoichiometry = Stoichiometry(self.grouping.process)
         self.notes = [*self.grouping.first.notes(), *notes]
         self.instant = _INSTANT * plan.end
 
@@ -78,7 +78,7 @@ class _Solver:
                     raise in_case(plan, _unresolved(error), *run)
                 for into, solution in zip((tally, rougher), solutions, strict=True):
                     present, moves, totals, census = solution
-                    flows = np.maximum(self.balance.by_flow(moves[None, None])[0, 0], 0)
+                    flows = np.maximum(self.stoichiometry.by_flow(moves[None, None])[0, 0], 0)
                     present, census = np.maximum(present[:-1], 0), np.maximum(census[:-1], 0)
                     into.put(run, present, flows, totals + amounts, census)
                 worst = max(worst, error)
@@ -143,7 +143,7 @@ class _Solver:
         self, compartments: Compartments, start: Array, run: Array, signal: Array, edges: Array
     ) -> Flow:
         plan, system, cells = self.plan, self.system, len(edges) - 1
-        net, width = network(compartments, cells), len(system.ways) + system.outcomes + 1
+        net, width = lay_out(compartments, cells), len(system.ways) + system.outcomes + 1
         outputs = np.searchsorted(edges, plan.outputs + 1.5 * self.instant, side="right") - 1
         mesh = Mesh(edges, (edges[:-1] + edges[1:]) / 2, np.append(outputs, -1), 4 * self.instant)
         flow = Flow(
@@ -161,7 +161,7 @@ class _Solver:
             crowds=private(cells, 2),
         )
         flow.mass[net.lines["first"]] = start
-        scratch = bench(compartments, self.machine, width, signal)
+        scratch = blank_scratch(compartments, self.machine, width, signal)
         try:
             carry(system, net, scratch, plan.constants(run), mesh, flow)
         except Invalid:

@@ -10,12 +10,12 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.process import STATE
 from multistate.engines.people.staged.blocks import (
-    Clerk,
+    BlockRunner,
     check_room,
     counts_of,
-    moments_of,
     opening,
     stage,
+    time_points,
 )
 from multistate.simulation.state import Block, Laws, World
 from multistate.simulation.tables import code_of
@@ -24,10 +24,10 @@ from multistate.simulation.tables import code_of
 def drawn(laws: Laws) -> World:
     """The world at time 0, before any event."""
     plan, ranks = laws.setup.plan, laws.setup.ranks
-    check_room(plan.size * len(laws.charter.slots) // ranks.size)
+    check_room(plan.size * len(laws.compiled_events.slots) // ranks.size)
     world = World(laws, {}, (), plan.size, plan.model.flows)
     tasks = {
-        index: partial(Clerk.draw, first=first, last=last)
+        index: partial(BlockRunner.draw, first=first, last=last)
         for index, (first, last) in enumerate(pairwise(world.edges))
         if ranks.owns(index)
     }
@@ -39,30 +39,30 @@ def advanced(world: World, until: Fraction) -> World:
     """The world at a time that is no earlier, and on the grid if there is one."""
     plan = world.laws.setup.plan
     if not world.has_begun:
-        moments = opening(plan)
+        points = opening(plan)
         if until and not (plan.model.interaction or plan.model.arrivals):  # One copy will do.
-            world, moments = (
+            world, points = (
                 replace(world, now=until),
-                moments_of(moments, stage(plan, world.now, until)),
+                time_points(points, stage(plan, world.now, until)),
             )
-        world = replace(passed(world, moments, begins=True), has_begun=True)
+        world = replace(passed(world, points, begins=True), has_begun=True)
     while world.now < until:
         # With count(), every rate reads the counts as they were at the start of its step.
         stop = world.now + plan.step if plan.model.interaction and plan.step else until
         counts = _counts(world).astype(float) if plan.model.interaction else np.empty(0)
-        moments = stage(plan, world.now, stop)
-        world = passed(_admitted(replace(world, now=stop), counts), moments, counts)
+        points = stage(plan, world.now, stop)
+        world = passed(_admitted(replace(world, now=stop), counts), points, counts)
     return world
 
 
 def passed(
-    world: World, moments: Array, counts: Array | None = None, *, begins: bool = False
+    world: World, points: Array, counts: Array | None = None, *, begins: bool = False
 ) -> World:
-    """The world after everyone has gone through some moments, the last of which is now."""
+    """The world after everyone has gone through some time points, the last of which is now."""
 
-    def task(block: Block, clerk: Clerk) -> Array:
-        clerk.counts = clerk.counts if counts is None else counts
-        return clerk.advance(block.slots, moments, begins=begins)
+    def task(block: Block, runner: BlockRunner) -> Array:
+        runner.counts = runner.counts if counts is None else counts
+        return runner.advance(block.slots, points, begins=begins)
 
     done = world.work({index: partial(task, block) for index, block in world.blocks.items()})
     blocks = {
@@ -74,7 +74,7 @@ def passed(
 
 def joined(world: World, slots: Array, log: Array) -> World:
     """The world with new people, who are numbered in order. `log` has a move for each."""
-    names, ranks = world.laws.charter.slots, world.laws.setup.ranks
+    names, ranks = world.laws.compiled_events.slots, world.laws.setup.ranks
     slots[names["number"]] = log["person"] = world.people + np.arange(len(log))
     for name, value in world.holds.items():
         slots[names[f"attribute {name}"]] = code_of(world.laws.definition, name, value)
@@ -94,12 +94,12 @@ def _admitted(world: World, counts: Array) -> World:
         return world
     since = np.empty(len(names))
 
-    def task(clerk: Clerk) -> Array:
-        since[:], clerk.counts = [world.since.get(name, 0) for name in names], counts
-        return clerk.arrivals(since, world.tick)
+    def task(runner: BlockRunner) -> Array:
+        since[:], runner.counts = [world.since.get(name, 0) for name in names], counts
+        return runner.arrivals(since, world.tick)
 
     new = world.work({0: task})[0]
-    log, tags = new.log, new.slots[world.laws.charter.slots["number"]]
+    log, tags = new.log, new.slots[world.laws.compiled_events.slots["number"]]
     order = log["person"].argsort()
     log = log[order[np.searchsorted(log["person"][order], tags)]]
     world = replace(world, since=dict(zip(names, since.tolist(), strict=True)))

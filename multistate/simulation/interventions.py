@@ -81,14 +81,18 @@ def without(world: World, where: Where) -> World:
     blocks = dict((after := edited(after, edits)).blocks)
     for index, (places, _) in edits.items():
         slots, log = world.blocks[index].slots[:, places], _moves(after, len(places), "removed")
-        log["person"], log["from"] = slots[world.laws.charter.slots["number"]], slots[STATE]
+        log["person"], log["from"] = slots[world.laws.compiled_events.slots["number"]], slots[STATE]
         blocks[index] = Block(blocks[index].slots, (*blocks[index].moves, log))
     return replace(after, blocks=blocks)
 
 
 def including(world: World, people: pd.DataFrame | int, state: str | None) -> World:
     """The world with more people. Attributes that are not given are drawn as at the start."""
-    model, plan, names = world.laws.definition, world.laws.setup.plan, world.laws.charter.slots
+    model, plan, names = (
+        world.laws.definition,
+        world.laws.setup.plan,
+        world.laws.compiled_events.slots,
+    )
     if not isinstance(people, pd.DataFrame | Mapping):
         people = pd.DataFrame(index=range(whole_number(people, "people", 0, MOST_PEOPLE)))
     table = pd.DataFrame(people).reset_index(drop=True)
@@ -136,7 +140,7 @@ def _attributes(world: World, table: pd.DataFrame) -> dict[str, Array]:
 
 
 def _moves(world: World, count: int, name: str) -> Array:
-    time = world.laws.charter.book.process.in_units(np.array(world.tick))
+    time = world.laws.compiled_events.compiled.process.in_units(np.array(world.tick))
     return np.full(count, np.array((0, time, world.flows.index(name), -1, -1), MOVE))
 
 
@@ -176,7 +180,7 @@ def _differences(world: World, table: pd.DataFrame, name: str, column: pd.Series
 
 def _slot(world: World, name: str) -> Array:
     """One slot of everyone in the whole table."""
-    index = world.laws.charter.slots[name]
+    index = world.laws.compiled_events.slots[name]
     parts = [block.slots[index, block.slots[STATE] >= 0] for block in world.blocks.values()]
     return np.concatenate([np.empty(0), *parts])
 

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.engines.people.staged.blocks import PAUSE, Clerk, moments_of
+from multistate.engines.people.staged.blocks import PAUSE, BlockRunner, time_points
 from multistate.expressions.nodes import walk
 from multistate.model.parameters import constants
 from multistate.simulation.state import Block, Laws, World
@@ -28,7 +28,7 @@ def edited(world: World, edits: Edits) -> World:
     lost = {index: slots[offsets] for index, slots in after.items()}
     for index, (_, values) in edits.items():
         for name, value in values.items():
-            after[index][laws.charter.slots[name]] = value
+            after[index][laws.compiled_events.slots[name]] = value
     for index, again in _paused(world, laws, after).items():
         again[offsets] = before[index][offsets] + (lost[index] - again[offsets])
         slots = blocks[index].slots.copy()
@@ -39,13 +39,13 @@ def edited(world: World, edits: Edits) -> World:
 
 def governed(world: World, laws: Laws) -> World:
     """The world under new laws. Amounts are settled only for those whose past they would alter."""
-    old, laws = world.laws, replace(laws, has_stepped=world.laws.charter.agenda.stepping)
+    old, laws = world.laws, replace(laws, has_stepped=world.laws.compiled_events.tables.every_step)
     world, blocks = world.counting(*laws.definition.flows), {}
     lay_out = partial(
-        laid_out, names=list(old.charter.slots), labels=old.definition.labels, laws=laws
+        laid_out, names=list(old.compiled_events.slots), labels=old.definition.labels, laws=laws
     )
     offsets, totals = _named(laws, "offset "), _named(laws, "outcome ")
-    settled = [*totals, laws.charter.slots["anchor"]]
+    settled = [*totals, laws.compiled_events.slots["anchor"]]
     is_retimed = _is_retimed(old, laws)
     then = _paused(world, old, {index: block.slots for index, block in world.blocks.items()})
     moved = {index: lay_out(block.slots) for index, block in world.blocks.items()}
@@ -76,20 +76,22 @@ def laid_out(slots: Array, names: Sequence[str], labels: Sequence[str], laws: La
     codes = np.array([*(model.scope.codes.get(label, np.nan) for label in labels), np.nan])
     for key in (f"attribute {name}" for name in model.text_attributes):
         known[key] = codes[np.nan_to_num(known[key], nan=-1).astype(int)]
-    return np.array([known.get(name, np.zeros(slots.shape[1])) for name in laws.charter.slots])
+    return np.array(
+        [known.get(name, np.zeros(slots.shape[1])) for name in laws.compiled_events.slots]
+    )
 
 
 def _named(laws: Laws, prefix: str) -> list[int]:
-    return [index for name, index in laws.charter.slots.items() if name.startswith(prefix)]
+    return [index for name, index in laws.compiled_events.slots.items() if name.startswith(prefix)]
 
 
 def _paused(world: World, laws: Laws, people: Mapping[int, Array]) -> dict[int, Array]:
     """People with their amounts added up to now, and minus each wait's hazard as its offset."""
 
-    def task(slots: Array, clerk: Clerk) -> Array:
+    def task(slots: Array, runner: BlockRunner) -> Array:
         slots = slots.copy()
         slots[_named(laws, "offset ")] = 0
-        return clerk.advance(slots, moments_of(), ending=PAUSE) if world.now else slots
+        return runner.advance(slots, time_points(), ending=PAUSE) if world.now else slots
 
     done = world.work({index: partial(task, slots) for index, slots in people.items()}, laws=laws)
     return {index: block.slots for index, block in done.items()}
@@ -98,5 +100,7 @@ def _paused(world: World, laws: Laws, people: Mapping[int, Array]) -> dict[int, 
 def _marked(world: World, laws: Laws, slots: Array) -> Array:
     """Have the search for people's next moves start from now."""
     for name in ("searched", "edited"):
-        slots[laws.charter.slots[name]] = np.maximum(slots[laws.charter.slots[name]], world.tick)
+        slots[laws.compiled_events.slots[name]] = np.maximum(
+            slots[laws.compiled_events.slots[name]], world.tick
+        )
     return slots

@@ -28,7 +28,7 @@ def with_transition(world: World, name: str, keys: Mapping[str, Any]) -> World:
 
 
 def with_event(world: World, name: str, keys: Mapping[str, Any]) -> World:
-    """The world with one more event. If that is set for the present moment, it happens."""
+    """The world with one more event. If that is set for the present time point, it happens."""
     if name in world.laws.definition.spec.events:
         raise ModelError(f"There is already an event {name!r}. Choose another name.", key="name")
     world = _amended(world, "events", name, keys)

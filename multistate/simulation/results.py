@@ -10,7 +10,7 @@ import pandas as pd
 from multistate._arrays import Array
 from multistate.engines.contract import Plan, Tally, blank_tally
 from multistate.engines.people.moments import add_all, blank_sums, summed
-from multistate.engines.people.staged.blocks import FINISH, Clerk, moments_of
+from multistate.engines.people.staged.blocks import FINISH, BlockRunner, time_points
 from multistate.engines.runtime.outputs import SAME_TIME
 from multistate.errors import ModelError
 from multistate.results.result import Result
@@ -31,7 +31,7 @@ def result_of(world: World, times: Iterable[Length] | None, record: str | Iterab
     """The result that a run which ended now would give."""
     if not world.now:
         raise ModelError("No time has passed yet. Call run first.")
-    laws, rules = world.laws, world.laws.charter.book.rules
+    laws, rules = world.laws, world.laws.compiled_events.compiled.rules
     until = f"{world.now.numerator}/{world.now.denominator}"
     setup = settle(laws.definition, replace(laws.options, until=until, times=times, record=record))
     plan, totals = setup.plan, Totals(setup.plan, np.int64)
@@ -46,8 +46,8 @@ def result_of(world: World, times: Iterable[Length] | None, record: str | Iterab
     totals.occupancy[0, 0], totals.flow_names = occupancy.cumsum(axis=0) + world.starts, world.flows
     totals.flows = flows[None, None] if "flows" in plan.record else None
     if plan.model.interaction or world.people > plan.size:
-        totals.moments = None
-    totals.notes += [*laws.charter.book.notes, *world.notes]
+        totals.points = None
+    totals.notes += [*laws.compiled_events.compiled.notes, *world.notes]
     makers = {"people": people_table, "events": moves_table}
     records = {name: make(world) for name, make in makers.items() if name in plan.record}
     for table in records.values():
@@ -61,20 +61,20 @@ def result_of(world: World, times: Iterable[Length] | None, record: str | Iterab
 def _finished(world: World, slots: range | None = None) -> dict[int, Array]:
     if not world.now:
         return {index: block.slots for index, block in world.blocks.items()}
-    finish = partial(Clerk.advance, moments=moments_of(), ending=FINISH, slots=slots)
+    finish = partial(BlockRunner.advance, points=time_points(), ending=FINISH, slots=slots)
     done = world.work({i: partial(finish, block=block.slots) for i, block in world.blocks.items()})
     return {index: block.slots for index, block in done.items()}
 
 
 def _tally(plan: Plan, outcomes: Array) -> Tally:
     add_all(sums := blank_sums(1, len(outcomes)), 0, outcomes)
-    totals, moments = summed(sums, outcomes.shape[1])
-    return replace(blank_tally(plan, range(1), np.int64), totals=totals[None], moments=moments)
+    totals, points = summed(sums, outcomes.shape[1])
+    return replace(blank_tally(plan, range(1), np.int64), totals=totals[None], points=points)
 
 
 def _moves(world: World, plan: Plan) -> tuple[Array, Array]:
     """This rank's changes in occupancy, and its flows, by output."""
-    outputs = world.laws.charter.book.process.in_units(plan.outputs) * (1 + SAME_TIME)
+    outputs = world.laws.compiled_events.compiled.process.in_units(plan.outputs) * (1 + SAME_TIME)
     # The last row takes later moves, and the last column those who come from or go to no state.
     change = np.zeros((len(outputs) + 1, len(world.starts) + 1), np.int64)
     flows = np.zeros((len(outputs) + 1, len(world.flows)), np.int64)

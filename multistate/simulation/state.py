@@ -12,9 +12,9 @@ from multistate.compiler.process import Process
 from multistate.engines.contract import Plan
 from multistate.engines.micro import must_step
 from multistate.engines.people.partition import block_edges
-from multistate.engines.people.staged.blocks import Clerk
-from multistate.engines.people.staged.event_tables import Charter, charter
-from multistate.engines.people.workspace import Desk, Office
+from multistate.engines.people.staged.blocks import BlockRunner
+from multistate.engines.people.staged.event_tables import CompiledEvents, compile_events
+from multistate.engines.people.workspace import RunContext, Workspace
 from multistate.errors import ModelError
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
@@ -67,10 +67,10 @@ class Laws:
         return self.setup.plan.model
 
     @cached_property
-    def charter(self) -> Charter:
+    def compiled_events(self) -> CompiledEvents:
         plan = self.setup.plan
-        stepping = plan.grid is not None and (self.has_stepped or must_step(plan))
-        return charter(Process.of(plan.model, plan.step), stepping=stepping)
+        every_step = plan.grid is not None and (self.has_stepped or must_step(plan))
+        return compile_events(Process.of(plan.model, plan.step), every_step=every_step)
 
     def plan_until(self, time: Fraction) -> Plan:
         """The plan of a run that ends at `time`, which is on the grid if there is one."""
@@ -120,23 +120,25 @@ class World:
 
     def work(
         self,
-        tasks: Mapping[int, Callable[[Clerk], Array]],
+        tasks: Mapping[int, Callable[[BlockRunner], Array]],
         *,
         laws: Laws | None = None,
         until: Fraction | None = None,
     ) -> dict[int, Block]:
         """What each task gives, and the moves that it made. Tasks share the threads."""
         laws = laws or self.laws
-        office = Office(laws.plan_until(self.now if until is None else until), laws.charter.book)
+        context = RunContext(
+            laws.plan_until(self.now if until is None else until), laws.compiled_events.compiled
+        )
         flows = np.array([self.flows.index(name) for name in laws.definition.flows], int)
 
-        def job(task: Callable[[Clerk], Array], signal: Array) -> Block:
+        def job(task: Callable[[BlockRunner], Array], signal: Array) -> Block:
             made: list[Array] = []
 
-            def simulate(desk: Desk) -> None:
-                made[:] = [task(Clerk(office, laws.charter, desk))]
+            def simulate(workspace: Workspace) -> None:
+                made[:] = [task(BlockRunner(context, laws.compiled_events, workspace))]
 
-            events = office.tally(range(1), self.edges[1], signal, simulate).events or {}
+            events = context.tally(range(1), self.edges[1], signal, simulate).events or {}
             log = np.empty(len(events["time"]), MOVE)
             for name in ("person", "time", "from", "to"):
                 log[name] = events[name]

@@ -25,15 +25,17 @@ Where = Any
 
 def table_of(world: World, slots: Array, *, outcomes: bool = False) -> pd.DataFrame:
     """A row for each person in a block who has not been removed."""
-    charter, model = world.laws.charter, world.laws.definition
+    compiled_events, model = world.laws.compiled_events, world.laws.definition
     slots = slots if (slots[STATE] >= 0).all() else slots[:, slots[STATE] >= 0]
-    columns = people_columns(charter.book, slots, world.now)
+    columns = people_columns(compiled_events.compiled, slots, world.now)
     if not outcomes:
         columns = {key: x for key, x in columns.items() if not key.startswith("outcome ")}
     for name, states in model.clocks.items():
-        elapsed = charter.book.process.in_units(world.tick - slots[charter.slots[f"clock {name}"]])
+        elapsed = compiled_events.compiled.process.in_units(
+            world.tick - slots[compiled_events.slots[f"clock {name}"]]
+        )
         columns[f"clock {name}"] = elapsed * np.isin(columns["state"], list(states))
-    person = slots[charter.slots["number"]].astype(np.int64)
+    person = slots[compiled_events.slots["number"]].astype(np.int64)
     return pd.DataFrame(labelled(model, columns, {"person": person}), copy=False)
 
 
@@ -42,7 +44,7 @@ def tables(world: World) -> Iterator[pd.DataFrame]:
     for block in world.blocks.values():
         yield table_of(world, block.slots)
     if not world.blocks:
-        yield table_of(world, np.empty((len(world.laws.charter.slots), 0)))
+        yield table_of(world, np.empty((len(world.laws.compiled_events.slots), 0)))
 
 
 def whole(world: World) -> pd.DataFrame:

@@ -9,13 +9,13 @@ from multistate._arrays import Array
 from multistate.compiler.process import STATE, Process
 from multistate.contact.engine.layout import NOWHERE, Scene, Town
 from multistate.contact.engine.policies import note_case
-from multistate.engines.people.chunk import PACK, Pack, append, frame_for, identify, sort_by_state
-from multistate.engines.people.moves import Books, begin, count_instant, draw, finish, leave
-from multistate.engines.people.thinning import SOUND, find_moves
+from multistate.engines.people.chunk import CHUNK, Chunk, append, frame_for, identify, sort_by_state
+from multistate.engines.people.moves import Recorder, begin, count_instant, draw, finish, leave
+from multistate.engines.people.thinning import NO_FAULT, find_moves
 from multistate.engines.runtime.faults import IN_BEHAVIOUR, fail
 from multistate.engines.runtime.jit import Frame, Record, call, copy, helper, inline
 from multistate.engines.runtime.randomness import bits_at, name_key, uniform
-from multistate.engines.runtime.rules import Rulebook, Rules, RuleWriter
+from multistate.engines.runtime.rules import CompiledRules, Rules, RuleWriter
 from multistate.expressions import nodes
 
 _ADMISSION = np.uint64(name_key("admission"))
@@ -36,9 +36,9 @@ class Disease(NamedTuple):
     counts_all: bool  # whether those who escape have outcomes too
 
 
-def compile_disease(process: Process) -> tuple[Rulebook, Disease]:
+def compile_disease(process: Process) -> tuple[CompiledRules, Disease]:
     """The rules of a model whose people come from a register, and what the kernel needs besides."""
-    model, writer = process.model, RuleWriter(process, stepping=False)
+    model, writer = process.model, RuleWriter(process, every_step=False)
     contact = model.contact
     assert contact is not None
     routines, states = {}, range(len(model.states))
@@ -47,22 +47,22 @@ def compile_disease(process: Process) -> tuple[Rulebook, Disease]:
         checks = [strength >= 0, strength < math.inf, *(x >= 0 for x in chances), chances[2] <= 1]
         checks.append(chances[0] + chances[1] <= 1 + 1e-9)
         routines[state] = writer.program.vector(values, nodes.total(checks) - len(checks))
-    book, ways = writer.finish(), np.full((len(states), len(model.flows)), NOWHERE)
+    compiled, ways = writer.finish(), np.full((len(states), len(model.flows)), NOWHERE)
     for index, way in enumerate(way for exits in process.exits for way in exits):
         ways[way.source, way.flow] = index
     (susceptible,) = contact.infection.sources
     has_amounts = any(amount is not nodes.ZERO for amount in process.amounts[susceptible])
-    return book, Disease(
-        behaviour=np.array([book.machine.address(routines.get(state)) for state in states]),
+    return compiled, Disease(
+        behaviour=np.array([compiled.machine.address(routines.get(state)) for state in states]),
         is_case=np.isin(states, contact.cases),
         ways=ways,
         susceptible=susceptible,
         infection=int(ways[susceptible, model.flows.index(contact.infection.name)]),
-        age=book.drawn[nodes.leaf("column", "age")],
-        sex=book.drawn[nodes.leaf("column", "sex")],
+        age=compiled.drawn[nodes.leaf("column", "age")],
+        sex=compiled.drawn[nodes.leaf("column", "sex")],
         male=float(model.labels.index("male")),
         female=float(model.labels.index("female")),
-        counts_all=has_amounts or bool(book.rules.initial),
+        counts_all=has_amounts or bool(compiled.rules.initial),
     )
 
 
@@ -73,13 +73,13 @@ def _draw(
     town: Town,
     scene: Scene,
     frame: Frame,
-    books: Books,
+    recorder: Recorder,
     person: int,
 ) -> None:
     frame.shared[disease.age] = town.age[person] + 0.5
     frame.shared[disease.sex] = disease.male if town.sex[person] == 1 else disease.female
     draw(rules, frame, bits_at(scene.key, person), 0, 0.0, disease.susceptible)
-    begin(rules, frame, books)
+    begin(rules, frame, recorder)
 
 
 @helper
@@ -89,7 +89,7 @@ def admit(
     town: Town,
     scene: Scene,
     frame: Frame,
-    books: Books,
+    recorder: Recorder,
     first: int,
     time: float,
 ) -> None:
@@ -103,7 +103,7 @@ def admit(
         case.place, case.bed, case.share = case.home, NOWHERE, 1.0
         case.is_isolated = case.is_known = False
         own = Frame(scene.rows[place], frame.shared, frame.out, frame.report)
-        _draw(rules, disease, town, scene, own, books, person)
+        _draw(rules, disease, town, scene, own, recorder, person)
         tallies.cases += 1
 
 
@@ -113,9 +113,9 @@ def progress(
     disease: Disease,
     town: Town,
     scene: Scene,
-    pack: Pack,
+    chunk: Chunk,
     frame: Frame,
-    books: Books,
+    recorder: Recorder,
     totals: Array,
     now: float,
 ) -> None:
@@ -123,27 +123,27 @@ def progress(
     tallies, count = scene.tallies[0], 0
     for place in range(tallies.cases):
         count = append(scene.listed, count, place, scene.dues[place] <= now)
-    for first in range(0, count, PACK):
-        places = scene.listed[first : min(first + PACK, count)]
+    for first in range(0, count, CHUNK):
+        places = scene.listed[first : min(first + CHUNK, count)]
         for who in range(len(places)):
-            member, person = pack.members[who], scene.cases[places[who]].person
-            copy(scene.rows[places[who]], pack.rows[who])
-            number = float(town.ids[person]) if len(books.events) else 0.0
-            identify(rules, pack, who, bits_at(scene.key, person), number)
+            member, person = chunk.members[who], scene.cases[places[who]].person
+            copy(scene.rows[places[who]], chunk.rows[who])
+            number = float(town.ids[person]) if len(recorder.events) else 0.0
+            identify(rules, chunk, who, bits_at(scene.key, person), number)
             member.best, member.way = scene.dues[places[who]], scene.cases[places[who]].way
-            member.fault, member.instants, pack.active[who] = SOUND, 0, who
+            member.fault, member.instants, chunk.active[who] = NO_FAULT, 0, who
         moving = len(places)
         while moving:
-            moving = _move(rules, disease, town, scene, pack, frame, books, places, moving, now)
+            moving = _move(rules, disease, town, scene, chunk, frame, recorder, places, moving, now)
         for who in range(len(places)):
-            member, case = pack.members[who], scene.cases[places[who]]
-            copy(pack.rows[who], scene.rows[places[who]])
+            member, case = chunk.members[who], scene.cases[places[who]]
+            copy(chunk.rows[who], scene.rows[places[who]])
             scene.dues[places[who]], case.way = (
                 member.best if member.way >= 0 else math.inf,
                 member.way,
             )
             if member.way < 0 and not (case.infectiousness or case.seeks_care or case.needs_bed):
-                close(rules, frame_for(pack, frame, who), books, totals)
+                close(rules, frame_for(chunk, frame, who), recorder, totals)
                 scene.infections[case.infection].case = NOWHERE
     for index in range(count - 1, -1, -1):
         place = scene.listed[index]
@@ -161,38 +161,41 @@ def _move(
     disease: Disease,
     town: Town,
     scene: Scene,
-    pack: Pack,
+    chunk: Chunk,
     frame: Frame,
-    books: Books,
+    recorder: Recorder,
     places: Array,
     count: int,
     now: float,
 ) -> int:
     """Make one move for each of the active, and find the next. Gives how many are due again."""
-    people, end = pack.active[:count], books.calendar.end
+    people, end = chunk.active[:count], recorder.output_times.end
     for who in people:
-        own, member = frame_for(pack, frame, who), pack.members[who]
+        own, member = frame_for(chunk, frame, who), chunk.members[who]
         count_instant(rules, own, member, member.best == own.row[rules.anchor], member.way)
         state, member.start = rules.states[int(own.row[STATE])], member.best
-        entered = leave(rules, own, books, state, member.number, member.way, member.best)
+        entered = leave(rules, own, recorder, state, member.number, member.way, member.best)
         _behave(disease, town, scene, own, member, scene.cases[places[who]], entered)
         member.way = NOWHERE
-    sort_by_state(pack, people)
+    sort_by_state(chunk, people)
     count = 0
     for number in range(len(rules.states)):
-        state, group = rules.states[number], pack.order[pack.ends[number] : pack.ends[number + 1]]
+        state, group = (
+            rules.states[number],
+            chunk.order[chunk.ends[number] : chunk.ends[number + 1]],
+        )
         if state.first < state.last and len(group):
-            find_moves(rules, pack, frame, books.purse.work, state, group, end, end)
+            find_moves(rules, chunk, frame, recorder.discounting.work, state, group, end, end)
             for who in group:
-                member = pack.members[who]
-                if member.fault != SOUND:
+                member = chunk.members[who]
+                if member.fault != NO_FAULT:
                     fail(
-                        frame_for(pack, frame, who),
+                        frame_for(chunk, frame, who),
                         member.fault,
                         member.best,
                         rules.exits[member.way].flow,
                     )
-                count = append(pack.active, count, who, (member.way >= 0) & (member.best <= now))
+                count = append(chunk.active, count, who, (member.way >= 0) & (member.best <= now))
     return count
 
 
@@ -225,9 +228,9 @@ def _behave(
 
 
 @inline
-def close(rules: Rules, frame: Frame, books: Books, totals: Array) -> None:
+def close(rules: Rules, frame: Frame, recorder: Recorder, totals: Array) -> None:
     """Add someone's outcomes, up to the end of the run."""
-    finish(rules, frame, books, 0.0)
+    finish(rules, frame, recorder, 0.0)
     for outcome in range(rules.outcomes):
         totals[outcome] += frame.row[rules.totals + outcome]
 
@@ -239,13 +242,15 @@ def close_all(
     town: Town,
     scene: Scene,
     frame: Frame,
-    books: Books,
+    recorder: Recorder,
     totals: Array,
 ) -> None:
     """Add the outcomes of the remaining cases, and of those who escaped if they have any."""
     for place in range(scene.tallies[0].cases):
-        close(rules, Frame(scene.rows[place], frame.shared, frame.out, frame.report), books, totals)
+        close(
+            rules, Frame(scene.rows[place], frame.shared, frame.out, frame.report), recorder, totals
+        )
     for person in range(len(scene.fates) if disease.counts_all else 0):
         if scene.fates[person] >= 0:
-            _draw(rules, disease, town, scene, frame, books, person)
-            close(rules, frame, books, totals)
+            _draw(rules, disease, town, scene, frame, recorder, person)
+            close(rules, frame, recorder, totals)

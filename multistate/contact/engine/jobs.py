@@ -12,8 +12,8 @@ from multistate.contact.engine.setup import Staging
 from multistate.contact.engine.timeline import unfold
 from multistate.engines.catalogue import Engine
 from multistate.engines.contract import Plan, Tally, Work
-from multistate.engines.people.chunk import PACK, blank_pack
-from multistate.engines.people.workspace import Desk, Office
+from multistate.engines.people.chunk import CHUNK, blank_chunk
+from multistate.engines.people.workspace import RunContext, Workspace
 from multistate.engines.runtime.faults import in_case
 from multistate.errors import ModelError
 
@@ -30,26 +30,32 @@ class ContactEngine(Engine):
 
     def prepare(self, plan: Plan) -> Work:
         process = Process.of(plan.model, None)
-        book, disease = plan.model.kept("disease", lambda: compile_disease(process))
-        office = Office(plan, book)
+        compiled, disease = plan.model.kept("disease", lambda: compile_disease(process))
+        context = RunContext(plan, compiled)
 
         def job(case: int, strategy: int, signal: Array) -> Tally:
             staging, scenes = Staging(plan, case, strategy), list[Scene]()
 
-            def simulate(desk: Desk) -> None:
+            def simulate(workspace: Workspace) -> None:
                 try:
                     scene = staging.scene(
-                        self.town, book.machine.row_width, self.seeds, self.seeds_only
+                        self.town, compiled.machine.row_width, self.seeds, self.seeds_only
                     )
                 except ModelError as error:
                     raise in_case(plan, error, case, strategy) from None
                 unfold(
-                    book.rules, disease, self.town, scene, desk, blank_pack(PACK, book), strategy
+                    compiled.rules,
+                    disease,
+                    self.town,
+                    scene,
+                    workspace,
+                    blank_chunk(CHUNK, compiled),
+                    strategy,
                 )
-                desk.totals[0, strategy] += staging.costs(scene.reached)
+                workspace.totals[0, strategy] += staging.costs(scene.reached)
                 scenes[:] = [scene]
 
-            tally = office.tally(range(case, case + 1), plan.size // 4, signal, simulate)
+            tally = context.tally(range(case, case + 1), plan.size // 4, signal, simulate)
             (scene,) = scenes
             log = scene.infections[: scene.tallies["infections"][0]]
             extras = {name: log[name].copy() for name in LOGGED}
@@ -57,4 +63,4 @@ class ContactEngine(Engine):
             return replace(tally, extras=extras | {"beds": staging.beds(self.town)})
 
         runs = product(range(len(plan.samples)), range(len(plan.strategies)))
-        return Work([partial(job, *run) for run in runs], book.notes)
+        return Work([partial(job, *run) for run in runs], compiled.notes)

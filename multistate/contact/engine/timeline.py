@@ -6,36 +6,42 @@ from multistate.contact.engine.movement import move_cases
 from multistate.contact.engine.policies import act
 from multistate.contact.engine.spread import seed, spread
 from multistate.engines.contract import PROGRESS, STOP, Stopped
-from multistate.engines.people.chunk import Pack
-from multistate.engines.people.workspace import Desk, books_of, frame_of, open_strategy
+from multistate.engines.people.chunk import Chunk
+from multistate.engines.people.workspace import Workspace, frame_of, open_strategy, recorder_of
 from multistate.engines.runtime.jit import kernel
 from multistate.engines.runtime.rules import Rules
 
 
 @kernel
 def unfold(
-    rules: Rules, disease: Disease, town: Town, scene: Scene, desk: Desk, pack: Pack, strategy: int
+    rules: Rules,
+    disease: Disease,
+    town: Town,
+    scene: Scene,
+    workspace: Workspace,
+    chunk: Chunk,
+    strategy: int,
 ) -> None:
     """Run one replicate of one strategy."""
-    open_strategy(rules, desk, 0, strategy)
-    frame, books = frame_of(desk, 0, strategy), books_of(desk, 0, strategy)
-    totals, passes = desk.totals[0, strategy], len(scene.occupied)
-    desk.starts[0, strategy, disease.susceptible] = len(scene.fates)
+    open_strategy(rules, workspace, 0, strategy)
+    frame, recorder = frame_of(workspace, 0, strategy), recorder_of(workspace, 0, strategy)
+    totals, passes = workspace.totals[0, strategy], len(scene.occupied)
+    workspace.starts[0, strategy, disease.susceptible] = len(scene.fates)
     seed(scene)
-    admit(rules, disease, town, scene, frame, books, 0, 0.0)
+    admit(rules, disease, town, scene, frame, recorder, 0, 0.0)
     for turn in range(passes):
-        if desk.signal[STOP]:
+        if workspace.signal[STOP]:
             raise Stopped
-        desk.signal[PROGRESS] = turn / passes
+        workspace.signal[PROGRESS] = turn / passes
         day, hour = turn // 2, HOURS[turn & 1]
         setting_out, now = (day + (hour - 1) / 24) * scene.day, (day + hour / 24) * scene.day
-        progress(rules, disease, town, scene, pack, frame, books, totals, setting_out)
+        progress(rules, disease, town, scene, chunk, frame, recorder, totals, setting_out)
         if not turn & 1:
             act(town, scene, disease.ways, day)
         move_cases(town, scene, turn)
-        progress(rules, disease, town, scene, pack, frame, books, totals, now)
+        progress(rules, disease, town, scene, chunk, frame, recorder, totals, now)
         first = scene.tallies[0].infections
         spread(town, scene, turn)
-        admit(rules, disease, town, scene, frame, books, first, now)
-    progress(rules, disease, town, scene, pack, frame, books, totals, books.calendar.end)
-    close_all(rules, disease, town, scene, frame, books, totals)
+        admit(rules, disease, town, scene, frame, recorder, first, now)
+    progress(rules, disease, town, scene, chunk, frame, recorder, totals, recorder.output_times.end)
+    close_all(rules, disease, town, scene, frame, recorder, totals)

@@ -14,14 +14,14 @@ from multistate.engines.runtime.randomness import (
     replicate_keys,
     uniform,
 )
-from multistate.engines.runtime.starting import population_keys, roster
+from multistate.engines.runtime.starting import population_keys, starting_people
 
 
 class Allotment:
     """The counts that drawing each person in turn would give, at a cost that ignores the size."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._reach = plan, roster(plan).reach
+        self._plan, self._reach = plan, starting_people(plan).reach
         self.keys = replicate_keys(plan.seed, plan.replicates)
         self._populations = population_keys(plan, self.keys)
 

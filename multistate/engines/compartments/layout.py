@@ -48,7 +48,7 @@ class Bench(NamedTuple):
     signal: Array
 
 
-def network(compartments: Compartments, bins: int) -> Network:
+def lay_out(compartments: Compartments, bins: int) -> Network:
     """Number the compartments, for this many bins."""
     if (size := compartments.size(bins)) > MOST_COMPARTMENTS:
         raise too_many(f"{size:,} of them, against {MOST_COMPARTMENTS:,}")
@@ -82,7 +82,9 @@ def network(compartments: Compartments, bins: int) -> Network:
     return Network(lines, links, np.concatenate(inflows), compartments.dimension_of, bins, size)
 
 
-def bench(compartments: Compartments, machine: Machine, out_size: int, signal: Array) -> Bench:
+def blank_scratch(
+    compartments: Compartments, machine: Machine, out_size: int, signal: Array
+) -> Bench:
     """Fresh scratch space."""
     rows = private(len(compartments.rows), machine.row_width)
     rows[:, : compartments.rows.shape[1]] = compartments.rows

@@ -14,9 +14,9 @@ from multistate._arrays import Array
 from multistate.compiler.process import STATE
 from multistate.engines.runtime.jit import Frame, inline, private, private_records
 from multistate.engines.runtime.randomness import Key
-from multistate.engines.runtime.rules import Rulebook, Rules
+from multistate.engines.runtime.rules import CompiledRules, Rules
 
-PACK = 512
+CHUNK = 512
 
 _MEMBER = np.dtype(
     [("key", "u8"), ("number", "f8"), ("instants", "i8")]
@@ -29,7 +29,7 @@ _MEMBER = np.dtype(
 )
 
 
-class Pack(NamedTuple):
+class Chunk(NamedTuple):
     """People's rows and bookkeeping, and room for lists of their positions."""
 
     rows: Array
@@ -46,54 +46,54 @@ class Pack(NamedTuple):
     flags: Array
 
 
-def blank_pack(people: int, book: Rulebook) -> Pack:
-    """A pack with room for `people`, who are taken `PACK` at a time."""
+def blank_chunk(people: int, compiled: CompiledRules) -> Chunk:
+    """A chunk with room for `people`, who are taken `CHUNK` at a time."""
 
-    def positions(count: int = PACK) -> Array:
+    def positions(count: int = CHUNK) -> Array:
         return private(count + 1).view(np.uint64)
 
-    return Pack(
-        rows=private(people, book.machine.row_width),
+    return Chunk(
+        rows=private(people, compiled.machine.row_width),
         members=private_records(people, _MEMBER),
         active=positions(people),
         order=positions(),
-        ends=private(len(book.rules.states) + 1).view(np.int64),
+        ends=private(len(compiled.rules.states) + 1).view(np.int64),
         waiting=positions(),
         tall=positions(),
         candidates=positions(),
         inside=positions(),
         taken=positions(),
         keys=positions(),
-        flags=private(PACK).view(np.int64),
+        flags=private(CHUNK).view(np.int64),
     )
 
 
 @inline
-def identify(rules: Rules, pack: Pack, who: int, key: Key, number: float) -> None:
-    """Say who is in a place of the pack. Compiled steps read the key from the row."""
-    pack.members[who].key, pack.members[who].number = key, number
-    pack.rows[who, np.uint64(rules.key)] = np.uint64(key).view(np.float64)
+def identify(rules: Rules, chunk: Chunk, who: int, key: Key, number: float) -> None:
+    """Say who is in a place of the chunk. Compiled steps read the key from the row."""
+    chunk.members[who].key, chunk.members[who].number = key, number
+    chunk.rows[who, np.uint64(rules.key)] = np.uint64(key).view(np.float64)
 
 
 @inline
-def frame_for(pack: Pack, frame: Frame, who: int) -> Frame:
-    """`frame`, for one of the pack."""
-    return Frame(pack.rows[who], frame.shared, frame.out, frame.report)
+def frame_for(chunk: Chunk, frame: Frame, who: int) -> Frame:
+    """`frame`, for one of the chunk."""
+    return Frame(chunk.rows[who], frame.shared, frame.out, frame.report)
 
 
 @inline
-def sort_by_state(pack: Pack, people: Array) -> None:
+def sort_by_state(chunk: Chunk, people: Array) -> None:
     """Fill `order` and `ends`. Those in state s lie from `ends[s]` to `ends[s + 1]`."""
-    for state in range(len(pack.ends)):
-        pack.ends[state] = 0
+    for state in range(len(chunk.ends)):
+        chunk.ends[state] = 0
     for who in people:
-        pack.ends[np.uint64(np.int64(pack.rows[who, STATE]))] += 1
-    for state in range(1, len(pack.ends)):
-        pack.ends[state] += pack.ends[state - 1]
+        chunk.ends[np.uint64(np.int64(chunk.rows[who, STATE]))] += 1
+    for state in range(1, len(chunk.ends)):
+        chunk.ends[state] += chunk.ends[state - 1]
     for who in people:
-        place = np.uint64(np.int64(pack.rows[who, STATE]))
-        pack.ends[place] -= 1
-        pack.order[np.uint64(pack.ends[place])] = who
+        place = np.uint64(np.int64(chunk.rows[who, STATE]))
+        chunk.ends[place] -= 1
+        chunk.order[np.uint64(chunk.ends[place])] = who
 
 
 @inline

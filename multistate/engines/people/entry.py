@@ -1,13 +1,13 @@
-"""Puts people into a pack: those who are there at the start, and those who arrive."""
+"""Puts people into a chunk: those who are there at the start, and those who arrive."""
 
 import numpy as np
 
 from multistate.compiler.process import STATE
 from multistate.engines.contract import STOP, Stopped
-from multistate.engines.people.chunk import Pack, frame_for, identify
-from multistate.engines.people.moves import Books, begin, draw, note_move
-from multistate.engines.people.thinning import SOUND, search
-from multistate.engines.people.workspace import Desk, books_of, frame_of
+from multistate.engines.people.chunk import Chunk, frame_for, identify
+from multistate.engines.people.moves import Recorder, begin, draw, note_move
+from multistate.engines.people.thinning import NO_FAULT, search
+from multistate.engines.people.workspace import Workspace, frame_of, recorder_of
 from multistate.engines.runtime.faults import IN_ARRIVAL, IN_STATE, fail
 from multistate.engines.runtime.jit import Frame, Record, call, inline
 from multistate.engines.runtime.randomness import (
@@ -19,7 +19,7 @@ from multistate.engines.runtime.randomness import (
     uniform,
 )
 from multistate.engines.runtime.rules import Rules
-from multistate.engines.runtime.starting import Roster, first_above
+from multistate.engines.runtime.starting import StartingPeople, first_above
 
 _RESAMPLING, _PLACING = np.uint64(name_key("resampling")), np.uint64(name_key("placing"))
 
@@ -27,25 +27,29 @@ _RESAMPLING, _PLACING = np.uint64(name_key("resampling")), np.uint64(name_key("p
 @inline
 def gather(
     rules: Rules,
-    roster: Roster,
-    desk: Desk,
-    pack: Pack,
+    starting: StartingPeople,
+    workspace: Workspace,
+    chunk: Chunk,
     case: int,
     strategy: int,
     first: int,
     size: int,
 ) -> None:
     """Draw `size` starting people, from number `first` on."""
-    frame, books = frame_of(desk, case, strategy), books_of(desk, case, strategy)
-    key, population, starts = desk.keys[case], desk.populations[case], desk.starts[case, strategy]
+    frame, recorder = frame_of(workspace, case, strategy), recorder_of(workspace, case, strategy)
+    key, population, starts = (
+        workspace.keys[case],
+        workspace.populations[case],
+        workspace.starts[case, strategy],
+    )
     for who in range(size):
-        if books.signal[STOP]:
+        if recorder.signal[STOP]:
             raise Stopped
-        own = frame_for(pack, frame, who)
-        identify(rules, pack, who, bits_at(key, first + who), float(first + who))
-        enrol(rules, roster, own, population, first + who)
+        own = frame_for(chunk, frame, who)
+        identify(rules, chunk, who, bits_at(key, first + who), float(first + who))
+        enrol(rules, starting, own, population, first + who)
         starts[np.uint64(np.int64(own.row[STATE]))] += 1
-        begin(rules, own, books)
+        begin(rules, own, recorder)
 
 
 @inline
@@ -60,9 +64,9 @@ def arrivals_in_step(frame: Frame, key: Key, way: Record, step: int) -> int:
 @inline
 def next_arrival(
     rules: Rules,
-    pack: Pack,
+    chunk: Chunk,
     frame: Frame,
-    books: Books,
+    recorder: Recorder,
     key: Key,
     stream: int,
     now: float,
@@ -71,15 +75,24 @@ def next_arrival(
 ) -> float:
     """The time of the next arrival, or `last` if that is sooner.
 
-    It is found as a move is, by a `spare` place in the pack with the stream's rate as its hazard.
+    It is found as a move is, by a `spare` place in the chunk with the stream's rate as its hazard.
     """
-    member, root = pack.members[spare], int(now / rules.cell)
-    member.key, member.start, member.best, member.fault = key, now, last, SOUND
-    pack.waiting[0], pack.keys[0] = spare, key
+    member, root = chunk.members[spare], int(now / rules.cell)
+    member.key, member.start, member.best, member.fault = key, now, last, NO_FAULT
+    chunk.waiting[0], chunk.keys[0] = spare, key
     while root * rules.cell < member.best:
-        search(rules, pack, frame, books.purse.work, stream, root, 1, books.calendar.end)
+        search(
+            rules,
+            chunk,
+            frame,
+            recorder.discounting.work,
+            stream,
+            root,
+            1,
+            recorder.output_times.end,
+        )
         root += 1
-    if member.fault != SOUND or member.best <= now:
+    if member.fault != NO_FAULT or member.best <= now:
         kind = IN_ARRIVAL if member.fault == IN_STATE else member.fault
         fail(frame, kind, member.best, rules.exits[stream].flow)
     return member.best
@@ -88,9 +101,9 @@ def next_arrival(
 @inline
 def arrive(
     rules: Rules,
-    pack: Pack,
+    chunk: Chunk,
     frame: Frame,
-    books: Books,
+    recorder: Recorder,
     key: Key,
     stream: int,
     time: float,
@@ -99,30 +112,32 @@ def arrive(
 ) -> None:
     """Draw one of the people who arrive at `time` into place `who`."""
     own, person = (
-        frame_for(pack, frame, who),
+        frame_for(chunk, frame, who),
         bits_at(bits_at_time(~(key + rules.exits[stream].key), time), number),
     )
     # They go by a negative number until the run is over and their order is known.
-    identify(rules, pack, who, person, -1.0 - float(np.int64(person >> np.uint64(12))))
+    identify(rules, chunk, who, person, -1.0 - float(np.int64(person >> np.uint64(12))))
     draw(rules, own, person, 1 + stream - rules.first_arrival, time, -1)
-    note_move(own, books, pack.members[who].number, stream, time)
+    note_move(own, recorder, chunk.members[who].number, stream, time)
 
 
 @inline
-def enrol(rules: Rules, roster: Roster, frame: Frame, population: Key, number: int) -> None:
+def enrol(
+    rules: Rules, starting: StartingPeople, frame: Frame, population: Key, number: int
+) -> None:
     """Draw the starting person with this number.
 
     A file is resampled systematically: people stand at equal distances along its cumulated
     counts, from a random start.
     """
     rank = number
-    if len(roster.reach):
+    if len(starting.reach):
         position = number + min(uniform(bits_at(population + _RESAMPLING, 0)), 1 - 1e-6)
-        row = first_above(roster.reach, position)
-        for column in range(roster.columns.shape[1]):
-            frame.shared[rules.drawn + len(rules.streams) + column] = roster.columns[row, column]
-        if roster.placed[-1]:
-            shift = int(uniform(bits_at(population + _PLACING, 0)) * roster.size)
-            rank = (number * roster.stride + shift) % roster.size
-    state = first_above(roster.placed, rank) if rank < roster.placed[-1] else -1
+        row = first_above(starting.reach, position)
+        for column in range(starting.columns.shape[1]):
+            frame.shared[rules.drawn + len(rules.streams) + column] = starting.columns[row, column]
+        if starting.placed[-1]:
+            shift = int(uniform(bits_at(population + _PLACING, 0)) * starting.size)
+            rank = (number * starting.stride + shift) % starting.size
+    state = first_above(starting.placed, rank) if rank < starting.placed[-1] else -1
     draw(rules, frame, bits_at(population, number), 0, 0.0, state)

@@ -1,4 +1,4 @@
-"""Streams people who do not affect each other, a pack at a time, in flat memory."""
+"""Streams people who do not affect each other, a chunk at a time, in flat memory."""
 
 from functools import partial
 from typing import NamedTuple
@@ -16,22 +16,22 @@ from multistate.engines.contract import (
     Tally,
     Work,
 )
-from multistate.engines.people.chunk import PACK, Pack, blank_pack
+from multistate.engines.people.chunk import CHUNK, Chunk, blank_chunk
 from multistate.engines.people.entry import arrivals_in_step, arrive, gather, next_arrival
-from multistate.engines.people.moments import Sums, add_pack, blank_sums, summed
-from multistate.engines.people.moves import Books, add_totals, live
+from multistate.engines.people.moments import Sums, add_chunk, blank_sums, summed
+from multistate.engines.people.moves import Recorder, add_totals, follow_to_end
 from multistate.engines.people.partition import block_edges, case_batches
 from multistate.engines.people.workspace import (
-    Desk,
-    Office,
-    books_of,
+    RunContext,
+    Workspace,
     frame_of,
     open_case,
+    recorder_of,
 )
 from multistate.engines.runtime.jit import Frame, inline, kernel
 from multistate.engines.runtime.randomness import Key
-from multistate.engines.runtime.rules import Rulebook, Rules
-from multistate.engines.runtime.starting import Roster
+from multistate.engines.runtime.rules import CompiledRules, Rules
+from multistate.engines.runtime.starting import StartingPeople
 
 
 class Share(NamedTuple):
@@ -41,71 +41,88 @@ class Share(NamedTuple):
     last: int
     opens: float
     closes: float
-    stepping: bool
+    every_step: bool
 
 
-def divide(plan: Plan, book: Rulebook, *, stepping: bool) -> Work:
+def divide(plan: Plan, compiled: CompiledRules, *, every_step: bool) -> Work:
     """Split large populations into blocks, and gather small replicates into batches."""
-    office, people = Office(plan, book), block_edges(plan.size, 8 if plan.model.arrivals else 1)
+    context, people = (
+        RunContext(plan, compiled),
+        block_edges(plan.size, 8 if plan.model.arrivals else 1),
+    )
     times = np.linspace(0, plan.end, len(people))
     times = np.floor(times) if plan.grid else times
     shares = [
-        Share(people[index], people[index + 1], times[index], times[index + 1], stepping)
+        Share(people[index], people[index + 1], times[index], times[index + 1], every_step)
         for index in range(len(people) - 1)
     ]
     jobs: list[Job] = [
-        partial(_run, office, batch, share)
-        for batch in case_batches(plan, book, people[1], 32)
+        partial(_run, context, batch, share)
+        for batch in case_batches(plan, compiled, people[1], 32)
         for share in shares
     ]
-    return Work(jobs, book.notes)
+    return Work(jobs, compiled.notes)
 
 
-def _run(office: Office, cases: range, share: Share, signal: Array) -> Tally:
+def _run(context: RunContext, cases: range, share: Share, signal: Array) -> Tally:
     people = share.last - share.first
 
-    def simulate(desk: Desk) -> Moments:
-        sums, pack = blank_sums(len(cases), desk.totals[0].size), blank_pack(PACK, office.book)
-        _simulate(office.book.rules, office.roster, desk, pack, share, sums)
+    def simulate(workspace: Workspace) -> Moments:
+        sums, chunk = (
+            blank_sums(len(cases), workspace.totals[0].size),
+            blank_chunk(CHUNK, context.compiled),
+        )
+        _simulate(context.compiled.rules, context.starting, workspace, chunk, share, sums)
         totals, moments = summed(sums, people)
-        desk.totals[:] += totals.reshape(desk.totals.shape)
+        workspace.totals[:] += totals.reshape(workspace.totals.shape)
         return moments
 
-    return office.tally(cases, people, signal, simulate)
+    return context.tally(cases, people, signal, simulate)
 
 
 @kernel
 def _simulate(
-    rules: Rules, roster: Roster, desk: Desk, pack: Pack, share: Share, sums: Sums
+    rules: Rules,
+    starting: StartingPeople,
+    workspace: Workspace,
+    chunk: Chunk,
+    share: Share,
+    sums: Sums,
 ) -> None:
-    """Follow each pack through every strategy in turn, so that people's outcomes can be paired."""
-    for case in range(len(desk.keys)):
-        open_case(rules, desk, case)
-        for first in range(share.first, share.last, len(pack.rows)):
-            size = min(len(pack.rows), share.last - first)
-            for strategy in range(len(desk.shared)):
-                frame, books = frame_of(desk, case, strategy), books_of(desk, case, strategy)
-                gather(rules, roster, desk, pack, case, strategy, first, size)
-                live(rules, pack, frame, books, size, share.stepping)
+    """Follow each chunk through every strategy in turn, so that people's outcomes can be paired."""
+    for case in range(len(workspace.keys)):
+        open_case(rules, workspace, case)
+        for first in range(share.first, share.last, len(chunk.rows)):
+            size = min(len(chunk.rows), share.last - first)
+            for strategy in range(len(workspace.shared)):
+                frame, recorder = (
+                    frame_of(workspace, case, strategy),
+                    recorder_of(workspace, case, strategy),
+                )
+                gather(rules, starting, workspace, chunk, case, strategy, first, size)
+                follow_to_end(rules, chunk, frame, recorder, size, share.every_step)
                 for who in range(size):
                     for outcome in range(rules.outcomes):
-                        total = pack.rows[who, rules.totals + outcome]
+                        total = chunk.rows[who, rules.totals + outcome]
                         sums.latest[strategy * rules.outcomes + outcome, who] = total
-            add_pack(sums, case, size, first == share.first)
-        for strategy in range(len(desk.shared)):
-            frame, books = frame_of(desk, case, strategy), books_of(desk, case, strategy)
+            add_chunk(sums, case, size, first == share.first)
+        for strategy in range(len(workspace.shared)):
+            frame, recorder = (
+                frame_of(workspace, case, strategy),
+                recorder_of(workspace, case, strategy),
+            )
             for stream in range(rules.first_arrival, len(rules.exits)):
-                totals = desk.totals[case, strategy]
-                _admit(rules, pack, frame, books, desk.keys[case], share, stream, totals)
-        desk.signal[PROGRESS] = (case + 1) / len(desk.keys)
+                totals = workspace.totals[case, strategy]
+                _admit(rules, chunk, frame, recorder, workspace.keys[case], share, stream, totals)
+        workspace.signal[PROGRESS] = (case + 1) / len(workspace.keys)
 
 
 @inline
 def _admit(
     rules: Rules,
-    pack: Pack,
+    chunk: Chunk,
     frame: Frame,
-    books: Books,
+    recorder: Recorder,
     key: Key,
     share: Share,
     stream: int,
@@ -114,18 +131,18 @@ def _admit(
     """Follow everyone who arrives by one stream during the job's stretch of time."""
     now, size, due = share.opens, 0, 0
     while now < share.closes or due or size:
-        if books.signal[STOP]:
+        if recorder.signal[STOP]:
             raise Stopped
-        if size == len(pack.rows) or not (due or now < share.closes):
-            live(rules, pack, frame, books, size, share.stepping)
-            add_totals(rules, pack, size, totals)
+        if size == len(chunk.rows) or not (due or now < share.closes):
+            follow_to_end(rules, chunk, frame, recorder, size, share.every_step)
+            add_totals(rules, chunk, size, totals)
             size = 0
         elif due:
             due -= 1
-            arrive(rules, pack, frame, books, key, stream, now, due, size)
+            arrive(rules, chunk, frame, recorder, key, stream, now, due, size)
             size += 1
         elif rules.stepped:
             due, now = arrivals_in_step(frame, key, rules.exits[stream], int(now)), now + 1
         else:
-            now = next_arrival(rules, pack, frame, books, key, stream, now, share.closes, size)
+            now = next_arrival(rules, chunk, frame, recorder, key, stream, now, share.closes, size)
             due = int(now < share.closes)

@@ -4,14 +4,20 @@ from functools import partial
 
 from multistate._arrays import Array
 from multistate.engines.contract import PROGRESS, STOP, Plan, Stopped, Tally, Work, batches
-from multistate.engines.people.chunk import Pack, append, blank_pack, frame_for
+from multistate.engines.people.chunk import Chunk, append, blank_chunk, frame_for
 from multistate.engines.people.entry import arrivals_in_step, arrive, gather
-from multistate.engines.people.moves import Books, add_totals, finish, step
-from multistate.engines.people.workspace import Desk, Office, books_of, frame_of, open_case
+from multistate.engines.people.moves import Recorder, add_totals, finish, step
+from multistate.engines.people.workspace import (
+    RunContext,
+    Workspace,
+    frame_of,
+    open_case,
+    recorder_of,
+)
 from multistate.engines.runtime.jit import Frame, clear, copy, inline, kernel, private
 from multistate.engines.runtime.outputs import output_after
-from multistate.engines.runtime.rules import Rulebook, Rules
-from multistate.engines.runtime.starting import Roster
+from multistate.engines.runtime.rules import CompiledRules, Rules
+from multistate.engines.runtime.starting import StartingPeople
 from multistate.errors import ModelError
 
 MOST_VALUES = 1_000_000_000  # each person takes their row, and 19 more for bookkeeping
@@ -21,18 +27,20 @@ class _Full(Exception):
     """More people arrived than there is room for."""
 
 
-def divide(plan: Plan, book: Rulebook) -> Work:
+def divide(plan: Plan, compiled: CompiledRules) -> Work:
     """Each job takes whole replicates."""
-    office, cases = Office(plan, book), len(plan.samples)
+    context, cases = RunContext(plan, compiled), len(plan.samples)
     together = max(1, min(10_000 // max(plan.size, 1), cases // 32))
-    return Work([partial(_run, office, batch) for batch in batches(cases, together)], book.notes)
+    return Work(
+        [partial(_run, context, batch) for batch in batches(cases, together)], compiled.notes
+    )
 
 
-def _run(office: Office, cases: range, signal: Array) -> Tally:
-    plan, width = office.plan, office.book.machine.row_width
+def _run(context: RunContext, cases: range, signal: Array) -> Tally:
+    plan, width = context.plan, context.compiled.machine.row_width
     room = plan.size + (plan.size + 1_000) * bool(plan.model.arrivals)
 
-    def simulate(desk: Desk) -> None:
+    def simulate(workspace: Workspace) -> None:
         if room * (width + 19) > MOST_VALUES:
             raise ModelError(
                 f"With count(), micro holds everyone at once, and there is room for "
@@ -40,64 +48,72 @@ def _run(office: Office, cases: range, signal: Array) -> Tally:
                 "an engine that works on counts.",
                 key="size",
             )
-        pack, seen = blank_pack(room, office.book), private(len(office.book.rules.exits))
-        _simulate(office.book.rules, office.roster, desk, pack, seen)
+        chunk, seen = (
+            blank_chunk(room, context.compiled),
+            private(len(context.compiled.rules.exits)),
+        )
+        _simulate(context.compiled.rules, context.starting, workspace, chunk, seen)
 
     while True:
         try:
-            return office.tally(cases, plan.size, signal, simulate)
+            return context.tally(cases, plan.size, signal, simulate)
         except _Full:
             room *= 3
 
 
 @kernel
-def _simulate(rules: Rules, roster: Roster, desk: Desk, pack: Pack, seen: Array) -> None:
+def _simulate(
+    rules: Rules, starting: StartingPeople, workspace: Workspace, chunk: Chunk, seen: Array
+) -> None:
     """Every rate in a step reads the counts as they were at its start."""
-    strategies, steps = len(desk.shared), int(desk.calendar.end)
-    for case in range(len(desk.keys)):
-        open_case(rules, desk, case)
+    strategies, steps = len(workspace.shared), int(workspace.output_times.end)
+    for case in range(len(workspace.keys)):
+        open_case(rules, workspace, case)
         for strategy in range(strategies):
-            frame, books = frame_of(desk, case, strategy), books_of(desk, case, strategy)
-            gather(rules, roster, desk, pack, case, strategy, 0, roster.size)
-            copy(desk.starts[case, strategy], frame.shared)
-            size = active = roster.size
+            frame, recorder = (
+                frame_of(workspace, case, strategy),
+                recorder_of(workspace, case, strategy),
+            )
+            gather(rules, starting, workspace, chunk, case, strategy, 0, starting.size)
+            copy(workspace.starts[case, strategy], frame.shared)
+            size = active = starting.size
             for who in range(size):
-                pack.active[who] = who
+                chunk.active[who] = who
             for now in range(steps):
-                _count(rules, books, now, seen, frame.shared)
-                active = _step_all(rules, pack, frame, books, now, active)
+                _count(rules, recorder, now, seen, frame.shared)
+                active = _step_all(rules, chunk, frame, recorder, now, active)
                 for stream in range(rules.first_arrival, len(rules.exits)):
-                    due = arrivals_in_step(frame, desk.keys[case], rules.exits[stream], now)
-                    if size + due > len(pack.rows):
+                    due = arrivals_in_step(frame, workspace.keys[case], rules.exits[stream], now)
+                    if size + due > len(chunk.rows):
                         raise _Full
                     for number in range(due):
                         arrive(
                             rules,
-                            pack,
+                            chunk,
                             frame,
-                            books,
-                            desk.keys[case],
+                            recorder,
+                            workspace.keys[case],
                             stream,
                             now + 1.0,
                             number,
                             size,
                         )
-                        active, size = append(pack.active, active, size, True), size + 1
+                        active, size = append(chunk.active, active, size, True), size + 1
                 done = case * strategies + strategy + now / steps
-                desk.signal[PROGRESS] = done / (len(desk.keys) * strategies)
+                workspace.signal[PROGRESS] = done / (len(workspace.keys) * strategies)
             for who in range(size):
-                finish(rules, frame_for(pack, frame, who), books, pack.members[who].number)
-            add_totals(rules, pack, size, desk.totals[case, strategy])
+                finish(rules, frame_for(chunk, frame, who), recorder, chunk.members[who].number)
+            add_totals(rules, chunk, size, workspace.totals[case, strategy])
 
 
 @inline
-def _count(rules: Rules, books: Books, now: int, seen: Array, counts: Array) -> None:
+def _count(rules: Rules, recorder: Recorder, now: int, seen: Array, counts: Array) -> None:
     """Bring the counts up to a grid point. `seen` has its output's moves already counted."""
-    output = output_after(books.calendar, now)
-    if now == 0 or output != output_after(books.calendar, now - 1):
+    output = output_after(recorder.output_times, now)
+    if now == 0 or output != output_after(recorder.output_times, now - 1):
         clear(seen)
     for index in range(len(rules.exits)):
-        way, moved = rules.exits[index], books.moves[output, index] - seen[index]
+        way, moved = rules.exits[index], recorder.moves[output, index] - seen[index]
         seen[index] += moved
         counts[way.target] += moved
         if index < rules.first_arrival:
@@ -105,12 +121,14 @@ def _count(rules: Rules, books: Books, now: int, seen: Array, counts: Array) -> 
 
 
 @inline
-def _step_all(rules: Rules, pack: Pack, frame: Frame, books: Books, now: int, active: int) -> int:
+def _step_all(
+    rules: Rules, chunk: Chunk, frame: Frame, recorder: Recorder, now: int, active: int
+) -> int:
     """Take the active people through one step, and give how many are still active."""
     kept = 0
-    for who in pack.active[:active]:
-        if books.signal[STOP]:
+    for who in chunk.active[:active]:
+        if recorder.signal[STOP]:
             raise Stopped
-        goes_on = step(rules, frame_for(pack, frame, who), books, pack.members[who], now + 1.0)
-        kept = append(pack.active, kept, who, goes_on)
+        goes_on = step(rules, frame_for(chunk, frame, who), recorder, chunk.members[who], now + 1.0)
+        kept = append(chunk.active, kept, who, goes_on)
     return kept

@@ -1,4 +1,4 @@
-"""Adds up people's outcomes and their cross-products, a pack at a time and in a fixed order."""
+"""Adds up people's outcomes and their cross-products, a chunk at a time and in a fixed order."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,14 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.engines.contract import Moments
-from multistate.engines.people.chunk import PACK
+from multistate.engines.people.chunk import CHUNK
 from multistate.engines.runtime.jit import copy, inline, kernel, private
 
 
 class Sums(NamedTuple):
     """Sums of people's outcomes, taken about the first person's to keep their precision."""
 
-    latest: Array  # the present pack's, by (strategy and outcome, person)
+    latest: Array  # the present chunk's, by (strategy and outcome, person)
     origin: Array
     linear: Array
     products: Array
@@ -22,7 +22,7 @@ class Sums(NamedTuple):
 def blank_sums(cases: int, width: int) -> Sums:
     """Sums for `width` outcomes, counting each strategy's."""
     origin, linear = private(cases, width), private(cases, width)
-    return Sums(private(width, PACK), origin, linear, private(cases, width, width))
+    return Sums(private(width, CHUNK), origin, linear, private(cases, width, width))
 
 
 def summed(sums: Sums, people: int) -> tuple[Array, Moments]:
@@ -35,7 +35,7 @@ def summed(sums: Sums, people: int) -> tuple[Array, Moments]:
 
 
 @inline
-def add_pack(sums: Sums, case: int, size: int, is_first: bool) -> None:
+def add_chunk(sums: Sums, case: int, size: int, is_first: bool) -> None:
     """Take in the first `size` people of `sums.latest`."""
     for index in range(len(sums.latest)):
         values = sums.latest[index, :size]
@@ -56,8 +56,8 @@ def add_pack(sums: Sums, case: int, size: int, is_first: bool) -> None:
 @kernel
 def add_all(sums: Sums, case: int, outcomes: Array) -> None:
     """Take in a case's outcomes by (strategy and outcome, person)."""
-    for first in range(0, outcomes.shape[1], PACK):
-        size = min(PACK, outcomes.shape[1] - first)
+    for first in range(0, outcomes.shape[1], CHUNK):
+        size = min(CHUNK, outcomes.shape[1] - first)
         for index in range(len(outcomes)):
             copy(outcomes[index, first : first + size], sums.latest[index])
-        add_pack(sums, case, size, first == 0)
+        add_chunk(sums, case, size, first == 0)

@@ -8,9 +8,9 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.process import ENTERED, STATE
 from multistate.engines.contract import STOP, Stopped
-from multistate.engines.people.chunk import Pack, append, frame_for, sort_by_state
-from multistate.engines.people.thinning import SOUND, find_moves
-from multistate.engines.runtime.accrual import WEIGHT, Purse, add_lump, add_stay
+from multistate.engines.people.chunk import Chunk, append, frame_for, sort_by_state
+from multistate.engines.people.thinning import NO_FAULT, find_moves
+from multistate.engines.runtime.accrual import WEIGHT, Discounting, add_lump, add_stay
 from multistate.engines.runtime.faults import (
     AT_START,
     CASE,
@@ -22,23 +22,23 @@ from multistate.engines.runtime.faults import (
     fail,
 )
 from multistate.engines.runtime.jit import Frame, Record, call, helper, inline, invoke
-from multistate.engines.runtime.outputs import SAME_TIME, Calendar, output_after
+from multistate.engines.runtime.outputs import SAME_TIME, OutputTimes, output_after
 from multistate.engines.runtime.randomness import Key, bits_at, uniform
 from multistate.engines.runtime.rules import Rules
 
 # Each line of a log starts with the case, the strategy and the person.
 LOG_PREFIX = 3
-# The elements of `Books.used`.
+# The elements of `Recorder.used`.
 EVENTS, PEOPLE = range(2)
 _MOST_INSTANT_MOVES = 10_000
 
 
-class Books(NamedTuple):
+class Recorder(NamedTuple):
     """Where one strategy's lives are written down. A log with no room is not wanted."""
 
-    calendar: Calendar
+    output_times: OutputTimes
     moves: Array  # by (output, way)
-    purse: Purse
+    discounting: Discounting
     events: Array  # a line for each move: the prefix, the time and the way
     people: Array  # a line for each person: the prefix and their final row
     used: Array  # lines needed in each log, which may be more than there is room for
@@ -65,18 +65,18 @@ def draw(rules: Rules, frame: Frame, key: Key, origin: int, time: float, state: 
 
 
 @inline
-def begin(rules: Rules, frame: Frame, books: Books) -> None:
+def begin(rules: Rules, frame: Frame, recorder: Recorder) -> None:
     """Add the amounts that someone present at time 0 incurs once."""
     if rules.initial:
-        add_lump(rules, frame, books.purse.worth, rules.initial, 0.0, AT_START, -1)
+        add_lump(rules, frame, recorder.discounting.weights, rules.initial, 0.0, AT_START, -1)
 
 
 @inline
-def note_move(frame: Frame, books: Books, person: float, way: int, time: float) -> None:
+def note_move(frame: Frame, recorder: Recorder, person: float, way: int, time: float) -> None:
     """Count a move or an arrival, and log it if events are recorded."""
-    books.moves[np.uint64(output_after(books.calendar, time)), np.uint64(way)] += 1
-    if len(books.events):
-        line = books.events[_open_line(frame, books.events, books.used, EVENTS, person)]
+    recorder.moves[np.uint64(output_after(recorder.output_times, time)), np.uint64(way)] += 1
+    if len(recorder.events):
+        line = recorder.events[_open_line(frame, recorder.events, recorder.used, EVENTS, person)]
         line[LOG_PREFIX], line[LOG_PREFIX + 1] = time, way
 
 
@@ -90,12 +90,14 @@ def _open_line(frame: Frame, log: Array, used: Array, which: int, person: float)
 
 
 @inline
-def move(rules: Rules, frame: Frame, books: Books, person: float, index: int, time: float) -> int:
+def move(
+    rules: Rules, frame: Frame, recorder: Recorder, person: float, index: int, time: float
+) -> int:
     """Take an exit, and give the new state."""
     way, row = rules.exits[np.uint64(index)], frame.row
     if way.amounts:
-        add_lump(rules, frame, books.purse.worth, way.amounts, time, ON_MOVE, way.flow)
-    note_move(frame, books, person, index, time)
+        add_lump(rules, frame, recorder.discounting.weights, way.amounts, time, ON_MOVE, way.flow)
+    note_move(frame, recorder, person, index, time)
     row[STATE], row[ENTERED] = way.target, time
     clocks, position = way.restarts >> (ENTERED + 1), ENTERED + 1
     while clocks:
@@ -106,22 +108,22 @@ def move(rules: Rules, frame: Frame, books: Books, person: float, index: int, ti
 
 
 @inline
-def finish(rules: Rules, frame: Frame, books: Books, person: float) -> None:
+def finish(rules: Rules, frame: Frame, recorder: Recorder, person: float) -> None:
     """Add the amounts up to the end of the run, and log the person if people are recorded."""
     state = rules.states[int(frame.row[STATE])]
-    add_stay(rules, frame, books.purse, state, books.calendar.end + rules.stepped)
-    if len(books.people):
-        line = books.people[_open_line(frame, books.people, books.used, PEOPLE, person)]
+    add_stay(rules, frame, recorder.discounting, state, recorder.output_times.end + rules.stepped)
+    if len(recorder.people):
+        line = recorder.people[_open_line(frame, recorder.people, recorder.used, PEOPLE, person)]
         for index in range(len(line) - LOG_PREFIX):
             line[LOG_PREFIX + index] = frame.row[index]
 
 
 @inline
-def add_totals(rules: Rules, pack: Pack, size: int, totals: Array) -> None:
-    """Add the outcomes of the first `size` people of a pack to `totals`."""
+def add_totals(rules: Rules, chunk: Chunk, size: int, totals: Array) -> None:
+    """Add the outcomes of the first `size` people of a chunk to `totals`."""
     for who in range(size):
         for outcome in range(rules.outcomes):
-            totals[outcome] += pack.rows[who, rules.totals + outcome]
+            totals[outcome] += chunk.rows[who, rules.totals + outcome]
 
 
 @inline
@@ -140,53 +142,62 @@ def count_instant(rules: Rules, frame: Frame, member: Record, is_instant: bool, 
 
 @inline
 def leave(
-    rules: Rules, frame: Frame, books: Books, state: Record, person: float, way: int, time: float
+    rules: Rules,
+    frame: Frame,
+    recorder: Recorder,
+    state: Record,
+    person: float,
+    way: int,
+    time: float,
 ) -> int:
     """End a visit to a state, and give the new state."""
-    add_stay(rules, frame, books.purse, state, time)
+    add_stay(rules, frame, recorder.discounting, state, time)
     if state.visits >= 0:
         frame.row[state.visits] += 1
-    return move(rules, frame, books, person, way, time)
+    return move(rules, frame, recorder, person, way, time)
 
 
 @helper
-def jump(rules: Rules, pack: Pack, frame: Frame, books: Books, people: Array) -> int:
+def jump(rules: Rules, chunk: Chunk, frame: Frame, recorder: Recorder, people: Array) -> int:
     """Make each person's next move. On a grid, it takes effect at the end of its step.
 
-    Those who might move again are listed in `pack.active`. Gives their number.
+    Those who might move again are listed in `chunk.active`. Gives their number.
     """
-    end, count = books.calendar.end, 0
+    end, count = recorder.output_times.end, 0
     horizon = horizon_of(rules, end)
-    sort_by_state(pack, people)
+    sort_by_state(chunk, people)
     for number in range(len(rules.states)):
-        state, group = rules.states[number], pack.order[pack.ends[number] : pack.ends[number + 1]]
+        state, group = (
+            rules.states[number],
+            chunk.order[chunk.ends[number] : chunk.ends[number + 1]],
+        )
         if state.first == state.last or len(group) == 0:
             continue
         for who in group:
-            pack.members[who].start = pack.rows[who, rules.anchor]
-        find_moves(rules, pack, frame, books.purse.work, state, group, horizon, horizon)
+            chunk.members[who].start = chunk.rows[who, rules.anchor]
+        find_moves(rules, chunk, frame, recorder.discounting.work, state, group, horizon, horizon)
         movers = 0
         for who in group:
-            movers = append(pack.waiting, movers, who, pack.members[who].way >= 0)
-        for who in pack.waiting[:movers]:
-            member, own = pack.members[who], frame_for(pack, frame, who)
-            if member.fault != SOUND:
+            movers = append(chunk.waiting, movers, who, chunk.members[who].way >= 0)
+        for who in chunk.waiting[:movers]:
+            member, own = chunk.members[who], frame_for(chunk, frame, who)
+            if member.fault != NO_FAULT:
                 if member.best >= end:
                     continue
                 fail(own, member.fault, member.best, rules.exits[member.way].flow)
             count_instant(rules, own, member, member.best == member.start, member.way)
             now = np.floor(member.best) + 1 if rules.stepped else member.best
             target = rules.states[
-                np.uint64(leave(rules, own, books, state, member.number, member.way, now))
+                np.uint64(leave(rules, own, recorder, state, member.number, member.way, now))
             ]
-            count = append(pack.active, count, who, target.first < target.last)
+            count = append(chunk.active, count, who, target.first < target.last)
     return count
 
 
 @inline
-def step(rules: Rules, frame: Frame, books: Books, member: Record, until: float) -> bool:
+def step(rules: Rules, frame: Frame, recorder: Recorder, member: Record, until: float) -> bool:
     """Take someone through every step up to `until`. Gives whether they could move again."""
-    row, weights = frame.row, books.purse.worth[WEIGHT]
+    row, weights = frame.row, recorder.discounting.weights[WEIGHT]
     state, anchor = rules.states[np.uint64(np.int64(row[STATE]))], np.uint64(rules.anchor)
     while state.first < state.last and row[anchor] < until:
         taken = invoke(state.stay, row, frame.shared, weights, row[anchor], until)
@@ -195,27 +206,29 @@ def step(rules: Rules, frame: Frame, books: Books, member: Record, until: float)
         if taken >= 0:
             way = state.first + np.int64(taken)
             state = rules.states[
-                np.uint64(move(rules, frame, books, member.number, way, row[anchor]))
+                np.uint64(move(rules, frame, recorder, member.number, way, row[anchor]))
             ]
     return state.first < state.last
 
 
 @inline
-def live(rules: Rules, pack: Pack, frame: Frame, books: Books, size: int, stepping: bool) -> None:
-    """Follow the first `size` people of a pack to the end of the run."""
+def follow_to_end(
+    rules: Rules, chunk: Chunk, frame: Frame, recorder: Recorder, size: int, every_step: bool
+) -> None:
+    """Follow the first `size` people of a chunk to the end of the run."""
     count = 0
     for who in range(size):
-        member = pack.members[who]
-        if stepping:
-            if books.signal[STOP]:
+        member = chunk.members[who]
+        if every_step:
+            if recorder.signal[STOP]:
                 raise Stopped
-            step(rules, frame_for(pack, frame, who), books, member, books.calendar.end)
+            step(rules, frame_for(chunk, frame, who), recorder, member, recorder.output_times.end)
         else:
             member.instants = 0
-            count = append(pack.active, count, who, True)
+            count = append(chunk.active, count, who, True)
     while count:
-        if books.signal[STOP]:
+        if recorder.signal[STOP]:
             raise Stopped
-        count = jump(rules, pack, frame, books, pack.active[:count])
-    for who in range(size if rules.outcomes or len(books.people) else 0):
-        finish(rules, frame_for(pack, frame, who), books, pack.members[who].number)
+        count = jump(rules, chunk, frame, recorder, chunk.active[:count])
+    for who in range(size if rules.outcomes or len(recorder.people) else 0):
+        finish(rules, frame_for(chunk, frame, who), recorder, chunk.members[who].number)

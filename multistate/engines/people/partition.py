@@ -11,7 +11,7 @@ from multistate.engines.people.workspace import (
     MOST_LOGGED,
     too_many_lines,
 )
-from multistate.engines.runtime.rules import Rulebook
+from multistate.engines.runtime.rules import CompiledRules
 
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 2_048, 65_536
 _MOST_CELLS = 1_000_000
@@ -24,12 +24,12 @@ def block_edges(size: int, fewest: int = 1) -> list[int]:
     return [size * index // blocks for index in range(blocks + 1)]
 
 
-def case_batches(plan: Plan, book: Rulebook, block: int, jobs: int) -> list[range]:
+def case_batches(plan: Plan, compiled: CompiledRules, block: int, jobs: int) -> list[range]:
     """Gather small replicates into batches, leaving at least `jobs` where there are as many."""
     cases, model = len(plan.samples), plan.model
     lives = plan.size * cases * len(plan.strategies)
     if "people" in plan.record and lives > MOST_LOGGED and not plan.spills:
         raise too_many_lines()
-    columns = len(book.rules.exits) + 1 + model.group_count * census_width(model)
+    columns = len(compiled.rules.exits) + 1 + model.group_count * census_width(model)
     room = _MOST_CELLS // (len(plan.times) * len(plan.strategies) * columns)
     return batches(cases, max(min(_LARGEST_BLOCK // max(block, 1), room, cases // jobs), 1))

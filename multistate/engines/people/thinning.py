@@ -18,7 +18,7 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.process import ENTERED
-from multistate.engines.people.chunk import Pack, append, frame_for
+from multistate.engines.people.chunk import Chunk, append, frame_for
 from multistate.engines.runtime.faults import IN_STATE, OVER_BOUND, TOO_SHARP, first_invalid
 from multistate.engines.runtime.jit import Frame, Record, call, helper, inline
 from multistate.engines.runtime.quadrature import DONE, REACHED, SHARP, Integrand, integrate
@@ -33,7 +33,7 @@ from multistate.engines.runtime.randomness import (
 from multistate.engines.runtime.rules import INTEGRATED, SLICES, SQUEEZED_CELLS, WAITED, Rules
 
 # Stands in place of a kind of fault for an ordinary move.
-SOUND = -1
+NO_FAULT = -1
 # The top of every cell, as height times width: the expected number of points at or under it.
 _TOP = 4.0
 _FLOOR = math.exp(-_TOP / 4)  # the depth at the bottom of a cell that stands on another
@@ -42,7 +42,7 @@ _FLOOR = math.exp(-_TOP / 4)  # the depth at the bottom of a cell that stands on
 @helper
 def find_moves(
     rules: Rules,
-    pack: Pack,
+    chunk: Chunk,
     frame: Frame,
     work: Array,
     state: Record,
@@ -59,22 +59,22 @@ def find_moves(
     """
     earliest = until
     for who in people:
-        member = pack.members[who]
-        member.best, member.way, member.fault = until, -1, SOUND
+        member = chunk.members[who]
+        member.best, member.way, member.fault = until, -1, NO_FAULT
         earliest = min(earliest, member.start)
         if state.visits >= 0:
-            _end_waits(rules, frame_for(pack, frame, who), state, member)
+            _end_waits(rules, frame_for(chunk, frame, who), state, member)
     root, has_more = int(earliest / rules.cell), True
     while has_more:
         left, right, count, has_more = root * rules.cell, (root + 1) * rules.cell, 0, False
         for who in people:
-            member = pack.members[who]
-            pack.keys[np.uint64(count)] = member.key
-            count = append(pack.waiting, count, who, (member.start < right) & (left < member.best))
+            member = chunk.members[who]
+            chunk.keys[np.uint64(count)] = member.key
+            count = append(chunk.waiting, count, who, (member.start < right) & (left < member.best))
             has_more |= right < member.best
         for index in range(state.first, state.last):
             if rules.exits[index].method < WAITED:
-                search(rules, pack, frame, work, index, root, count, end)
+                search(rules, chunk, frame, work, index, root, count, end)
         root += 1
 
 
@@ -89,7 +89,7 @@ def _end_waits(rules: Rules, frame: Frame, state: Record, member: Record) -> Non
             if math.isnan(due):
                 member.best, member.way, member.fault = member.start, index, IN_STATE
                 return
-            _offer(member, max(due, member.start), index, SOUND)
+            _offer(member, max(due, member.start), index, NO_FAULT)
 
 
 @inline
@@ -101,7 +101,7 @@ def _offer(member: Record, time: float, way: int, fault: int) -> None:
 @helper
 def search(
     rules: Rules,
-    pack: Pack,
+    chunk: Chunk,
     frame: Frame,
     work: Array,
     index: int,
@@ -111,25 +111,25 @@ def search(
 ) -> None:
     """Offer people the first point under one hazard, over the widest cell number `root`.
 
-    They are the first `count` in `pack.waiting`, with their keys in `pack.keys`. Every cell that
+    They are the first `count` in `chunk.waiting`, with their keys in `chunk.keys`. Every cell that
     the bound reaches into is visited, in order of time.
     """
     way, candidates, tall, squeeze = rules.exits[index], 0, 0, -1
-    stream, width, people = way.key, rules.cell, pack.waiting[:count]
+    stream, width, people = way.key, rules.cell, chunk.waiting[:count]
     common = _common_ceiling(frame, way, root, width, end)
     if 0 <= common * width <= _TOP:
         # Most people have no point under the bound, and one vectorised loop tells which.
         reach = _exp_between(common * width)[1]
         squeeze = _squeeze(frame, way, root, width, end) if root < SQUEEZED_CELLS else -1
         for place in range(count):
-            pack.flags[place] = uniform(bits_at(pack.keys[place] + stream, root * 32)) * reach > 1
+            chunk.flags[place] = uniform(bits_at(chunk.keys[place] + stream, root * 32)) * reach > 1
         for place in range(count):
-            candidates = append(pack.candidates, candidates, people[place], pack.flags[place])
-        for who in pack.candidates[:candidates]:
-            _open_cell(pack.members[who], stream, 0, root, width, common)
+            candidates = append(chunk.candidates, candidates, people[place], chunk.flags[place])
+        for who in chunk.candidates[:candidates]:
+            _open_cell(chunk.members[who], stream, 0, root, width, common)
     else:
         for who in people:
-            member, own, ceiling = pack.members[who], frame_for(pack, frame, who), common
+            member, own, ceiling = chunk.members[who], frame_for(chunk, frame, who), common
             member.cell, member.width = root, width
             if math.isnan(ceiling):
                 first, last = _span(member)
@@ -139,24 +139,24 @@ def search(
             if not 0 <= ceiling < math.inf:
                 ceiling = abs(_inspect(own, work, way, index, member, ceiling, rules.finest))
             if ceiling * width > _TOP:
-                tall = append(pack.tall, tall, who, True)
+                tall = append(chunk.tall, tall, who, True)
             candidates = append(
-                pack.candidates,
+                chunk.candidates,
                 candidates,
                 who,
                 _open_cell(member, stream, 0, root, width, ceiling),
             )
     while candidates or tall:
-        _try_points(pack, frame, way, index, candidates, squeeze)
-        climbers, candidates, tall = pack.tall[:tall], 0, 0
+        _try_points(chunk, frame, way, index, candidates, squeeze)
+        climbers, candidates, tall = chunk.tall[:tall], 0, 0
         for who in climbers:
-            member, own = pack.members[who], frame_for(pack, frame, who)
+            member, own = chunk.members[who], frame_for(chunk, frame, who)
             if _next_cell(own, way, index, member, rules.finest):
                 first, last = _span(member)
                 ceiling = abs(call(way.bound, own, first, last))
-                tall = append(pack.tall, tall, who, True)
+                tall = append(chunk.tall, tall, who, True)
                 candidates = append(
-                    pack.candidates,
+                    chunk.candidates,
                     candidates,
                     who,
                     _open_cell(member, stream, member.level, member.cell, member.width, ceiling),
@@ -220,14 +220,14 @@ def _squeeze(frame: Frame, way: Record, root: int, width: float, end: float) -> 
 
 @inline
 def _try_points(
-    pack: Pack, frame: Frame, way: Record, index: int, count: int, squeeze: int
+    chunk: Chunk, frame: Frame, way: Record, index: int, count: int, squeeze: int
 ) -> None:
     """Go up through the points of each candidate's cell, as far as the bound."""
     function = way.hazard
     while count:
-        candidates, count, inside, taken = pack.candidates[:count], 0, 0, 0
+        candidates, count, inside, taken = chunk.candidates[:count], 0, 0, 0
         for who in candidates:
-            member = pack.members[who]
+            member = chunk.members[who]
             share, trial = second_uniform(member.stream), member.depth
             time = (member.cell + share) * member.width
             member.stream = bits = bits_at(member.stream, 1)
@@ -238,14 +238,14 @@ def _try_points(
                 place = np.uint64(squeeze + 2 * np.int64(share * SLICES))
                 is_sure = is_open & (trial > frame.shared[place])
                 is_open &= (trial > frame.shared[place + np.uint64(1)]) & ~is_sure
-                taken = append(pack.taken, taken, who, is_sure)
-            inside = append(pack.inside, inside, who, is_open)
-            count = append(pack.candidates, count, who, depth * member.reach > 1)
-        for who in pack.inside[:inside]:
-            member = pack.members[who]
-            member.hazard = call(function, frame_for(pack, frame, who), member.time, 0.0)
-        for who in pack.inside[:inside]:
-            member = pack.members[who]
+                taken = append(chunk.taken, taken, who, is_sure)
+            inside = append(chunk.inside, inside, who, is_open)
+            count = append(chunk.candidates, count, who, depth * member.reach > 1)
+        for who in chunk.inside[:inside]:
+            member = chunk.members[who]
+            member.hazard = call(function, frame_for(chunk, frame, who), member.time, 0.0)
+        for who in chunk.inside[:inside]:
+            member = chunk.members[who]
             if not member.hazard <= member.ceiling:
                 _offer(
                     member,
@@ -259,10 +259,10 @@ def _try_points(
             is_under = member.trial * low > 1
             if is_under != (member.trial * high > 1):
                 is_under = member.trial * math.exp(height) > 1
-            taken = append(pack.taken, taken, who, is_under)
-        for who in pack.taken[:taken]:
-            member = pack.members[who]
-            member.best, member.way, member.fault = member.time, index, SOUND
+            taken = append(chunk.taken, taken, who, is_under)
+        for who in chunk.taken[:taken]:
+            member = chunk.members[who]
+            member.best, member.way, member.fault = member.time, index, NO_FAULT
 
 
 @inline
@@ -276,7 +276,7 @@ def _next_cell(frame: Frame, way: Record, index: int, member: Record, finest: fl
             member.cell = max(member.cell * 4, int(member.start / member.width))
             return True
         time = _above_finest(frame, member.key + way.key, way, first, member.width)
-        _offer(member, time if time < last else math.inf, index, SOUND)
+        _offer(member, time if time < last else math.inf, index, NO_FAULT)
     member.cell += 1
     while member.level > 0 and member.cell & 3 == 0:
         member.level -= 1
@@ -319,7 +319,7 @@ def _inspect(
         )
         exposure = exponential(bits_at_time(member.key + way.key, first))
         ending, time = integrate(hazard, frame, first, edge, exposure, work)
-        fault = SOUND if ending == REACHED else TOO_SHARP if ending == SHARP else IN_STATE
+        fault = NO_FAULT if ending == REACHED else TOO_SHARP if ending == SHARP else IN_STATE
         _offer(member, math.inf if ending == DONE else time, index, fault)
         return 0.0
     _offer(member, first_invalid(way.hazard, way.breaks, frame, first, last), index, IN_STATE)

@@ -12,43 +12,43 @@ from multistate.engines.runtime.jit import Frame, Record, call, helper, inline
 from multistate.engines.runtime.quadrature import DONE, SHARP, Integrand, integrate
 from multistate.engines.runtime.rules import CONSTANT, CURVED, NO_AMOUNTS, Rules
 
-# The layers of a table of worth by (layer, grid point, outcome): the discount; a state amount's
+# The layers of a table of weights by (layer, grid point, outcome): the discount; a state amount's
 # weight; and the running sums of the weight, and of the point times the weight, before each point.
 DISCOUNT, WEIGHT, _SUM, _MOMENT = range(4)
 # In continuous time the table has one entry for each outcome, its rate of discount.
 _DECAY = 0
 
 
-class Purse(NamedTuple):
+class Discounting(NamedTuple):
     """What is needed to value amounts under one set of parameters."""
 
-    worth: Array
+    weights: Array
     work: Array
 
 
-def blank_worth(plan: Plan) -> tuple[Array, Array]:
-    """An empty table of worth for each strategy, and the time that each grid point stands for."""
+def blank_weights(plan: Plan) -> tuple[Array, Array]:
+    """An empty table of weights for each strategy, and the time that each grid point stands for."""
     outcomes, grid = len(plan.model.outcomes), plan.grid
     spans = grid.weights() * float(grid.step) if grid and outcomes else np.empty(0)
     return np.zeros((len(plan.strategies), 4, len(spans) + 1, outcomes)), spans
 
 
 @helper
-def fill_worth(decays: int, frame: Frame, spans: Array, worth: Array) -> None:
-    """Tabulate worth for the parameters in `frame`."""
+def fill_weights(decays: int, frame: Frame, spans: Array, weights: Array) -> None:
+    """Tabulate the weights for the parameters in `frame`."""
     call(decays, frame, 0.0, 0.0)
-    for outcome in range(worth.shape[2]):
-        worth[_DECAY, 0, outcome] = decay = frame.out[outcome]
+    for outcome in range(weights.shape[2]):
+        weights[_DECAY, 0, outcome] = decay = frame.out[outcome]
         for point in range(len(spans)):
-            worth[DISCOUNT, point, outcome] = discount = math.exp(-decay * point)
-            worth[WEIGHT, point, outcome] = weight = discount * spans[point]
-            worth[_SUM, point + 1, outcome] = worth[_SUM, point, outcome] + weight
-            worth[_MOMENT, point + 1, outcome] = worth[_MOMENT, point, outcome] + point * weight
+            weights[DISCOUNT, point, outcome] = discount = math.exp(-decay * point)
+            weights[WEIGHT, point, outcome] = weight = discount * spans[point]
+            weights[_SUM, point + 1, outcome] = weights[_SUM, point, outcome] + weight
+            weights[_MOMENT, point + 1, outcome] = weights[_MOMENT, point, outcome] + point * weight
 
 
 @inline
 def add_lump(
-    rules: Rules, frame: Frame, worth: Array, amounts: int, time: float, kind: int, flow: int
+    rules: Rules, frame: Frame, weights: Array, amounts: int, time: float, kind: int, flow: int
 ) -> None:
     """Add amounts that fall at one moment."""
     call(amounts, frame, time, 0.0)
@@ -56,14 +56,16 @@ def add_lump(
         if not math.isfinite(frame.out[outcome]):
             fail(frame, kind, time, flow)
         if rules.stepped:
-            discount = worth[DISCOUNT, int(time), outcome]
+            discount = weights[DISCOUNT, int(time), outcome]
         else:
-            discount = math.exp(-worth[_DECAY, 0, outcome] * time)
+            discount = math.exp(-weights[_DECAY, 0, outcome] * time)
         frame.row[rules.totals + outcome] += discount * frame.out[outcome]
 
 
 @inline
-def add_stay(rules: Rules, frame: Frame, purse: Purse, state: Record, end: float) -> None:
+def add_stay(
+    rules: Rules, frame: Frame, discounting: Discounting, state: Record, end: float
+) -> None:
     """Add the state's amounts from the person's anchor up to `end`, and move the anchor there.
 
     On a grid, that is the points from the anchor to the one before `end`.
@@ -72,9 +74,9 @@ def add_stay(rules: Rules, frame: Frame, purse: Purse, state: Record, end: float
     if state.accrual != NO_AMOUNTS and start < end:
         totals = frame.row[rules.totals : rules.totals + rules.outcomes]
         if rules.stepped:
-            _add_points(frame, purse.worth, state, int(start), int(end), totals)
+            _add_points(frame, discounting.weights, state, int(start), int(end), totals)
         else:
-            _add_integral(frame, purse.work, state, start, end, totals)
+            _add_integral(frame, discounting.work, state, start, end, totals)
     frame.row[rules.anchor] = end
 
 
@@ -99,7 +101,7 @@ def _add_integral(
 
 @helper
 def _add_points(
-    frame: Frame, worth: Array, state: Record, first: int, end: int, totals: Array
+    frame: Frame, weights: Array, state: Record, first: int, end: int, totals: Array
 ) -> None:
     """Take the points in runs over which the amounts are straight, reading each run's ends."""
     while first < end:
@@ -115,11 +117,11 @@ def _add_points(
             for outcome in range(len(totals)):
                 if not math.isfinite(frame.out[outcome]):
                     fail(frame, IN_STATE, point, -1)
-                weight = worth[_SUM, stop, outcome] - worth[_SUM, first, outcome]
+                weight = weights[_SUM, stop, outcome] - weights[_SUM, first, outcome]
                 if stop == first + 1:
-                    weight = worth[WEIGHT, first, outcome]
+                    weight = weights[WEIGHT, first, outcome]
                 elif is_sloped:
-                    moment = worth[_MOMENT, stop, outcome] - worth[_MOMENT, first, outcome]
+                    moment = weights[_MOMENT, stop, outcome] - weights[_MOMENT, first, outcome]
                     late = (moment - first * weight) / (stop - 1 - first)
                     weight = late if side else weight - late
                 totals[outcome] += weight * frame.out[outcome]

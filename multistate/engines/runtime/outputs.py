@@ -13,7 +13,7 @@ from multistate.engines.runtime.jit import inline
 SAME_TIME = 1e-12
 
 
-class Calendar(NamedTuple):
+class OutputTimes(NamedTuple):
     """The output times in ticks, with a guide for finding them."""
 
     outputs: Array  # ends with infinity, for moves after the last output
@@ -22,25 +22,25 @@ class Calendar(NamedTuple):
     end: float
 
 
-def calendar(plan: Plan) -> Calendar:
-    """The calendar of a run."""
+def output_times_of(plan: Plan) -> OutputTimes:
+    """The output times of a run."""
     outputs = np.append(plan.outputs * (1 if plan.grid else 1 + SAME_TIME), np.inf)
     cells = max(16 * len(outputs), 4096)
     scale = 1.0 if plan.grid and plan.end <= 100_000 else cells / plan.end
     starts = np.arange(int(plan.end * scale) + 2) / scale * (1 - 1e-15)
-    return Calendar(outputs, np.searchsorted(outputs, starts).astype(np.int32), scale, plan.end)
+    return OutputTimes(outputs, np.searchsorted(outputs, starts).astype(np.int32), scale, plan.end)
 
 
 @inline
-def output_after(calendar: Calendar, time: float) -> int:
+def output_after(output_times: OutputTimes, time: float) -> int:
     """The first output at or after `time`."""
-    index = np.uint64(calendar.guide[np.uint64(np.int64(time * calendar.scale))])
-    while calendar.outputs[index] < time:
+    index = np.uint64(output_times.guide[np.uint64(np.int64(time * output_times.scale))])
+    while output_times.outputs[index] < time:
         index += np.uint64(1)
     return np.int64(index).item()
 
 
-class Balance:
+class Stoichiometry:
     """Knows which states each way joins. The ways are every state's exits, then the arrivals."""
 
     def __init__(self, process: Process) -> None:

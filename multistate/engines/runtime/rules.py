@@ -20,7 +20,7 @@ from multistate.expressions.units import unit_length
 from multistate.model.definition import ROUNDING, Entrants
 
 # How the time of an exit is found. An exit that reads count() has no time of its own.
-THINNED, INTEGRATED, WAITED, CROWDED = range(4)
+THINNED, INTEGRATED, WAITED, READS_COUNT = range(4)
 # How a state's amounts change during a stay.
 NO_AMOUNTS, CONSTANT, LINEAR, CURVED = range(4)
 
@@ -69,7 +69,7 @@ class Rules(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rulebook:
+class CompiledRules:
     """Rules, with what Python needs to know of them."""
 
     process: Process
@@ -80,10 +80,10 @@ class Rulebook:
     notes: list[str]
 
 
-def rulebook(process: Process, *, stepping: bool) -> Rulebook:
+def compile_rules(process: Process, *, every_step: bool) -> CompiledRules:
     """The rules for visiting every step, or for jumping from move to move."""
-    key = ("rules", process.step, stepping)
-    return process.model.kept(key, lambda: RuleWriter(process, stepping).finish())
+    key = ("rules", process.step, every_step)
+    return process.model.kept(key, lambda: RuleWriter(process, every_step).finish())
 
 
 def widest_cell(process: Process) -> float:
@@ -96,9 +96,9 @@ def widest_cell(process: Process) -> float:
 class RuleWriter:
     """Adds the functions of a process to a program, and tabulates them."""
 
-    def __init__(self, process: Process, stepping: bool, extras: Sequence[str] = ()) -> None:
+    def __init__(self, process: Process, every_step: bool, extras: Sequence[str] = ()) -> None:
         """Rows get a slot for each name in `extras`, which is 0 for a new person."""
-        self.process, self.model, self.stepping = process, process.model, stepping
+        self.process, self.model, self.every_step = process, process.model, every_step
         self.cell = widest_cell(process)
         self.outcomes = len(self.model.outcomes)
         waiting = [index for index, ways in enumerate(process.exits) if any(w.wait for w in ways)]
@@ -121,7 +121,7 @@ class RuleWriter:
         """The hazard that someone can bear in a wait, given the exponential draw `U`."""
         return U
 
-    def finish(self) -> Rulebook:
+    def finish(self) -> CompiledRules:
         """Compile the program."""
         process, model, program = self.process, self.model, self.program
         rows = [node for item in model.entrants for node in process.drawing(item)]
@@ -159,7 +159,7 @@ class RuleWriter:
             decays=machine.address(decays),
         )
         out_size, notes = self.outcomes + 2, list(dict.fromkeys(self.notes))
-        return Rulebook(process, rules, machine, self.drawn, out_size, notes)
+        return CompiledRules(process, rules, machine, self.drawn, out_size, notes)
 
     def _origin(self, entrants: Entrants) -> Fields:
         row = self.process.drawing(entrants)
@@ -181,7 +181,7 @@ class RuleWriter:
             "visits": self.visits.get(state, -1),
         }
         amounts = process.amounts[state]
-        if self.stepping:
+        if self.every_step:
             fields["stay"] = self._stay(state)
         if all(amount is ZERO for amount in amounts):
             return fields | {"accrual": NO_AMOUNTS}
@@ -221,7 +221,7 @@ class RuleWriter:
             "restarts": sum(1 << index for index in way.restarts),
             "amounts": self.program.unless_zero(way.amounts),
         }
-        if self.stepping:
+        if self.every_step:
             return fields
         if way.hazard is None:
             # The stream counts visits to the state, so each state needs its own.
@@ -248,7 +248,7 @@ class RuleWriter:
     def searching(self, hazard: Node, what: str) -> Fields:
         """The fields of an exit by which `thinning` finds the first point under a hazard."""
         if "count" in hazard.ops:
-            return {"method": CROWDED}
+            return {"method": READS_COUNT}
         program, shape, now, first, last = self.program, Shape([hazard]), T, T, U
         if self.process.step:
             now = first = apply("floor", T)

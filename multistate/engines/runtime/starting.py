@@ -11,7 +11,7 @@ from multistate.engines.runtime.jit import inline
 from multistate.engines.runtime.randomness import replicate_keys
 
 
-class Roster(NamedTuple):
+class StartingPeople(NamedTuple):
     """The population's fixed parts."""
 
     size: int
@@ -21,15 +21,15 @@ class Roster(NamedTuple):
     stride: int  # spreads the placed people over a file's rows
 
 
-def roster(plan: Plan) -> Roster:
-    """The roster of a run."""
+def starting_people(plan: Plan) -> StartingPeople:
+    """The starting people of a run."""
     population, size = plan.model.population, plan.size
     placed = np.cumsum([population.counts.get(state, 0) for state in range(len(plan.model.states))])
     if (register := population.register) is None:
-        return Roster(size, np.empty((0, 0)), np.empty(0), placed, 1)
+        return StartingPeople(size, np.empty((0, 0)), np.empty(0), placed, 1)
     reach = register.weights.cumsum() * (size / register.weights.sum())
     reach[np.flatnonzero(register.weights)[-1] :] = np.inf
-    return Roster(size, register.cells, reach, placed, spreading_stride(size))
+    return StartingPeople(size, register.cells, reach, placed, spreading_stride(size))
 
 
 def spreading_stride(size: int) -> int:

@@ -25,7 +25,7 @@ from multistate.engines.compartments.ssa.propensities import (
 )
 from multistate.engines.compartments.ssa.trees import earliest
 from multistate.engines.contract import PROGRESS, STOP, Stopped
-from multistate.engines.runtime.accrual import Purse, add_lump, add_stay, fill_worth
+from multistate.engines.runtime.accrual import Discounting, add_lump, add_stay, fill_weights
 from multistate.engines.runtime.faults import CASE, ENDLESS, ON_MOVE
 from multistate.engines.runtime.jit import copy, helper, inline, kernel
 from multistate.engines.runtime.randomness import bits_at, uniform
@@ -44,7 +44,7 @@ class Trials(NamedTuple):
     keys: Array
     start: Array  # by (run, line)
     outputs: Array
-    worth: Array
+    weights: Array
     spans: Array
     moves: Array  # by (run, output, way)
     totals: Array  # by (run, outcome)
@@ -67,7 +67,7 @@ def simulate(arena: Arena, layout: Layout, bench: Bench, trials: Trials) -> None
     for run in range(len(trials.keys)):
         bench.report[CASE] = run
         load_parameters(bench, trials.values[run])
-        fill_worth(arena.rules.decays, frame_at(arena, 0), trials.spans, trials.worth)
+        fill_weights(arena.rules.decays, frame_at(arena, 0), trials.spans, trials.weights)
         _begin(arena, layout, trials.keys[run], trials.start[run])
         moves, totals = trials.moves[run], trials.totals[run]
         instants, latest = 0, -1.0
@@ -94,10 +94,10 @@ def simulate(arena: Arena, layout: Layout, bench: Bench, trials: Trials) -> None
             while trials.outputs[status.output] < status.now:
                 status.output += 1
             moves[status.output, channel.way] += 1
-            _move(arena, layout, trials.worth, totals, index)
+            _move(arena, layout, trials.weights, totals, index)
         status.now = status.end
         for number in range(status.used if len(totals) else 0):
-            _settle(arena, trials.worth, totals, number)
+            _settle(arena, trials.weights, totals, number)
         bench.signal[PROGRESS] = (run + 1) / len(trials.keys)
 
 
@@ -123,14 +123,14 @@ def _begin(arena: Arena, layout: Layout, key: int, start: Array) -> None:
 
 
 @inline
-def _move(arena: Arena, layout: Layout, worth: Array, totals: Array, index: int) -> None:
+def _move(arena: Arena, layout: Layout, weights: Array, totals: Array, index: int) -> None:
     """Make any event: with amounts, from outside, to or from a clock, or out of a box."""
     rules, status, channel = arena.rules, arena.status[0], arena.channels[index]
     way, source, target = rules.exits[channel.way], channel.source, channel.target
     is_arrival = channel.way >= rules.first_arrival
     if way.amounts:
         frame = frame_at(arena, source)
-        add_lump(rules, frame, worth, way.amounts, status.now, ON_MOVE, way.flow)
+        add_lump(rules, frame, weights, way.amounts, status.now, ON_MOVE, way.flow)
         _bank(arena, totals, source, 1.0)
     if is_arrival:
         status.draws += 1
@@ -141,7 +141,7 @@ def _move(arena: Arena, layout: Layout, worth: Array, totals: Array, index: int)
     for side in range(is_arrival, 2):
         number = target if side else source
         if len(totals):
-            _settle(arena, worth, totals, number)
+            _settle(arena, weights, totals, number)
         home = arena.compartments[number]
         home.people += 2 * side - 1
         arena.shared[home.state] += 2 * side - 1
@@ -189,13 +189,13 @@ def _open(arena: Arena, layout: Layout, line: int, source: int, restarts: int) -
 
 
 @helper
-def _settle(arena: Arena, worth: Array, totals: Array, number: int) -> None:
+def _settle(arena: Arena, weights: Array, totals: Array, number: int) -> None:
     """Add a compartment's state amounts since its size last changed."""
     home, rules, status = arena.compartments[number], arena.rules, arena.status[0]
     now = min(status.now, status.finish)
     if home.state >= 0 and home.people > 0 and rules.states[home.state].accrual != NO_AMOUNTS:
-        purse = Purse(worth, arena.work)
-        add_stay(rules, frame_at(arena, number), purse, rules.states[home.state], now)
+        discounting = Discounting(weights, arena.work)
+        add_stay(rules, frame_at(arena, number), discounting, rules.states[home.state], now)
         _bank(arena, totals, number, home.people)
     arena.rows[number, rules.anchor] = now
 

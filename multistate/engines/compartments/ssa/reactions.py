@@ -10,7 +10,7 @@ from multistate.compiler.bounds import bound, can_bound
 from multistate.compiler.breaks import Shape
 from multistate.compiler.process import Process, T, U
 from multistate.engines.runtime.jit import Fields
-from multistate.engines.runtime.rules import INTEGRATED, THINNED, Rulebook, RuleWriter
+from multistate.engines.runtime.rules import INTEGRATED, THINNED, CompiledRules, RuleWriter
 from multistate.expressions import nodes
 from multistate.expressions.nodes import Node, apply, leaf
 
@@ -25,12 +25,12 @@ class Reactions(NamedTuple):
     most_slack: float  # 0 if some hazard has no range over a box of counts
 
 
-def compile_reactions(process: Process) -> tuple[Rulebook, Reactions]:
+def compile_reactions(process: Process) -> tuple[CompiledRules, Reactions]:
     """The rules and reactions of a process, compiled once."""
     return process.model.kept("reactions", lambda: _compile(process))
 
 
-def _compile(process: Process) -> tuple[Rulebook, Reactions]:
+def _compile(process: Process) -> tuple[CompiledRules, Reactions]:
     exits = [way.hazard or nodes.ZERO for ways in process.exits for way in ways]
     hazards, writer = [*exits, *process.arrival_rates], _Writer(process)
     counted = [count.value for count in nodes.leaves(hazards, "count")]
@@ -46,7 +46,7 @@ def _compile(process: Process) -> tuple[Rulebook, Reactions]:
 
 class _Writer(RuleWriter):
     def __init__(self, process: Process) -> None:
-        super().__init__(process, stepping=False)
+        super().__init__(process, every_step=False)
         self.boxes = self.program.reserve(2 * len(process.exits))
 
     def searching(self, hazard: Node, what: str) -> Fields:

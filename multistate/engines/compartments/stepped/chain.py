@@ -19,7 +19,7 @@ from multistate.engines.compartments.layout import (
     set_clocks,
 )
 from multistate.engines.contract import PROGRESS, STOP, Stopped
-from multistate.engines.runtime.accrual import DISCOUNT, WEIGHT, fill_worth
+from multistate.engines.runtime.accrual import DISCOUNT, WEIGHT, fill_weights
 from multistate.engines.runtime.faults import CASE, IN_ARRIVAL, IN_STATE, ON_MOVE, fail
 from multistate.engines.runtime.jit import (
     Fields,
@@ -58,7 +58,7 @@ class Course(NamedTuple):
     per_bin: int
     outputs: Array
     spans: Array
-    worth: Array
+    weights: Array
     starts: Array  # the time taken for the start of clocks in each bin
 
 
@@ -126,7 +126,7 @@ def advance(chain: Chain, net: Network, bench: Bench, course: Course, runs: Runs
         bench.report[CASE] = run
         load_parameters(bench, runs.values[run])
         anyone = Frame(bench.out, bench.shared, bench.out, bench.report)
-        fill_worth(chain.decays, anyone, course.spans, course.worth)
+        fill_weights(chain.decays, anyone, course.spans, course.weights)
         for line in range(len(net.lines)):
             for side in range(len(runs.left)):
                 people = runs.start[min(run, len(runs.start) - 1), line, side]
@@ -232,9 +232,9 @@ def _sweep(
             for outcome in range(chain.outcomes):
                 if not math.isfinite(frame.out[outcome]):
                     fail(frame, IN_STATE, point, -1)
-                worth = course.worth[WEIGHT, point, outcome] * frame.out[outcome]
+                weights = course.weights[WEIGHT, point, outcome] * frame.out[outcome]
                 for side in range(len(runs.left)):
-                    runs.totals[run, outcome, side] += worth * runs.left[side]
+                    runs.totals[run, outcome, side] += weights * runs.left[side]
             if point < course.steps:
                 _leave(chain, net, frame, course, runs, run, point, output, line, here, bins, group)
 
@@ -316,7 +316,7 @@ def _leave(
             for outcome in range(chain.outcomes if way.amounts else 0):
                 if not math.isfinite(frame.out[outcome]):
                     fail(frame, ON_MOVE, point + 1, way.flow)
-                worth = course.worth[DISCOUNT, point + 1, outcome] * frame.out[outcome]
-                runs.totals[run, outcome, side] += worth * people
+                weights = course.weights[DISCOUNT, point + 1, outcome] * frame.out[outcome]
+                runs.totals[run, outcome, side] += weights * people
     for side in range(len(runs.left)):
         after[here, side] += runs.left[side]

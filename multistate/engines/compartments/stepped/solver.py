@@ -9,15 +9,15 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
 from multistate.engines.compartments.builder import Grouping, fault_in
-from multistate.engines.compartments.layout import Bench, bench, network
+from multistate.engines.compartments.layout import Bench, blank_scratch, lay_out
 from multistate.engines.compartments.stepped.chain import Course, Runs, advance, compile_chain
 from multistate.engines.contract import Job, Plan, Work, census_width
-from multistate.engines.runtime.accrual import blank_worth
+from multistate.engines.runtime.accrual import blank_weights
 from multistate.engines.runtime.faults import CASE, Invalid
 from multistate.engines.runtime.jit import (
     private,
 )
-from multistate.engines.runtime.outputs import Balance, calendar
+from multistate.engines.runtime.outputs import Stoichiometry, output_times_of
 from multistate.expressions import units
 
 # Compartments times steps that a default run may take: a few seconds' work.
@@ -44,11 +44,11 @@ class Stepper:
         enough = min(plan.bins or _ENOUGH_BINS, steps)
         self.grouping = Grouping(plan, lambda found: found.occupied(enough) * steps <= _BUDGET)
         self.chain, self.machine = compile_chain(self.grouping.process)
-        self.balance = Balance(self.grouping.process)
+        self.stoichiometry = Stoichiometry(self.grouping.process)
         first = self.grouping.first
         self.per_bin = math.ceil(steps / plan.bins) if plan.bins else _steps_per_bin(first, steps)
         self.bins = math.ceil(steps / self.per_bin)
-        self.work = network(first, self.bins).size * steps
+        self.work = lay_out(first, self.bins).size * steps
         self.notes = first.notes()
         self.is_binned = self.per_bin > 1 and bool(first.dimensions.any())
         if self.is_binned:
@@ -66,19 +66,19 @@ class Stepper:
 
     def bench(self, compartments: Compartments, signal: Array) -> Bench:
         """Scratch space for one job."""
-        return bench(
-            compartments, self.machine, self.balance.ways + self.chain.outcomes + 1, signal
+        return blank_scratch(
+            compartments, self.machine, self.stoichiometry.ways + self.chain.outcomes + 1, signal
         )
 
     def step(
         self, compartments: Compartments, start: Array, runs: Array, keys: Array, signal: Array
     ) -> Stepped:
         """Make runs, given as rows of (case, strategy), from people by (run, line, replicate)."""
-        plan, chain, net = self.plan, self.chain, network(compartments, self.bins)
+        plan, chain, net = self.plan, self.chain, lay_out(compartments, self.bins)
         model = plan.model
-        count, side, outputs = len(runs), start.shape[2], calendar(plan).outputs
-        worth, spans = blank_worth(plan)
-        course = Course(int(plan.end), self.per_bin, outputs, spans, worth[0], private(self.bins))
+        count, side, outputs = len(runs), start.shape[2], output_times_of(plan).outputs
+        weights, spans = blank_weights(plan)
+        course = Course(int(plan.end), self.per_bin, outputs, spans, weights[0], private(self.bins))
         arrays = Runs(
             values=plan.constants(runs),
             keys=keys,
@@ -96,7 +96,9 @@ class Stepper:
         except Invalid:
             raise fault_in(plan, scratch.report, *runs[int(scratch.report[CASE])]) from None
         occupancy, moves, totals, census = (np.moveaxis(array, -1, 1) for array in arrays[-4:])
-        return Stepped(occupancy[:, :, :-1], self.balance.by_flow(moves), totals, census[:, :, :-1])
+        return Stepped(
+            occupancy[:, :, :-1], self.stoichiometry.by_flow(moves), totals, census[:, :, :-1]
+        )
 
 
 def _steps_per_bin(compartments: Compartments, steps: int) -> int:

@@ -10,9 +10,9 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.process import STATE
 from multistate.engines.contract import Plan, census_width
-from multistate.engines.people.staged.event_tables import Agenda
+from multistate.engines.people.staged.event_tables import EventTables
 from multistate.engines.runtime.jit import Frame, Record, call, helper, inline
-from multistate.engines.runtime.outputs import Calendar, output_after
+from multistate.engines.runtime.outputs import OutputTimes, output_after
 from multistate.engines.runtime.subgroups import after, group_of
 
 
@@ -34,45 +34,62 @@ def added_up(plan: Plan, changes: Array) -> Array:
 
 @helper
 def follow(
-    agenda: Agenda, frame: Frame, calendar: Calendar, census: Array, stepped: bool, until: float
+    tables: EventTables,
+    frame: Frame,
+    output_times: OutputTimes,
+    census: Array,
+    stepped: bool,
+    until: float,
 ) -> None:
     """Move someone through the groups that time takes them into, up to and including `until`."""
-    state = agenda.states[int(frame.row[STATE])]
+    state = tables.states[int(frame.row[STATE])]
     while True:
-        time = frame.row[agenda.counted]
+        time = frame.row[tables.counted]
         if stepped:  # A point that lies on a break may belong to either side.
             time = max(np.ceil(call(state.regroups, frame, time - 1e-6, 0.0) - 1e-6), time + 1)
         else:
             time = call(state.regroups, frame, after(time), 0.0)
         if not time <= until:
             return
-        count_out(agenda, frame, calendar, census, time)
-        count_in(agenda, frame, calendar, census, stepped, time)
+        count_out(tables, frame, output_times, census, time)
+        count_in(tables, frame, output_times, census, stepped, time)
 
 
 @inline
 def count_in(
-    agenda: Agenda, frame: Frame, calendar: Calendar, census: Array, stepped: bool, time: float
+    tables: EventTables,
+    frame: Frame,
+    output_times: OutputTimes,
+    census: Array,
+    stepped: bool,
+    time: float,
 ) -> None:
     """Enter someone in the group that they are in from `time` on."""
-    state: Record = agenda.states[int(frame.row[STATE])]
-    frame.row[agenda.cell] = group_of(state.group, frame, time if stepped else after(time))
-    frame.row[agenda.counted] = time
-    _write(agenda, frame, calendar, census, time, 1.0)
+    state: Record = tables.states[int(frame.row[STATE])]
+    frame.row[tables.cell] = group_of(state.group, frame, time if stepped else after(time))
+    frame.row[tables.counted] = time
+    _write(tables, frame, output_times, census, time, 1.0)
 
 
 @inline
-def count_out(agenda: Agenda, frame: Frame, calendar: Calendar, census: Array, time: float) -> None:
+def count_out(
+    tables: EventTables, frame: Frame, output_times: OutputTimes, census: Array, time: float
+) -> None:
     """Take someone out of their group."""
-    _write(agenda, frame, calendar, census, time, -1.0)
+    _write(tables, frame, output_times, census, time, -1.0)
 
 
 @inline
 def _write(
-    agenda: Agenda, frame: Frame, calendar: Calendar, census: Array, time: float, sign: float
+    tables: EventTables,
+    frame: Frame,
+    output_times: OutputTimes,
+    census: Array,
+    time: float,
+    sign: float,
 ) -> None:
-    output, state = output_after(calendar, time), int(frame.row[STATE])
-    columns = census[output, int(frame.row[agenda.cell])]
+    output, state = output_after(output_times, time), int(frame.row[STATE])
+    columns = census[output, int(frame.row[tables.cell])]
     columns[state] += sign
-    if math.isfinite(calendar.outputs[output]):
-        columns[len(agenda.states) + state] += sign * (calendar.outputs[output] - time)
+    if math.isfinite(output_times.outputs[output]):
+        columns[len(tables.states) + state] += sign * (output_times.outputs[output] - time)

@@ -14,7 +14,7 @@ from multistate.compiler.liveness import slots_read
 from multistate.compiler.process import ENTERED, Exit, Process, T, U, slot
 from multistate.engines.runtime.jit import Fields, table
 from multistate.engines.runtime.randomness import name_key
-from multistate.engines.runtime.rules import EXIT, STAY, Rulebook, Rules, RuleWriter
+from multistate.engines.runtime.rules import EXIT, STAY, CompiledRules, Rules, RuleWriter
 from multistate.engines.runtime.subgroups import GROUP_FIELDS, group_fields
 from multistate.expressions import nodes
 from multistate.expressions.nodes import INFINITY, ZERO, Node, where
@@ -25,17 +25,17 @@ FIXED, SHARED, INDIVIDUAL = range(3)
 # Each state has two searches for moves, and then one for each event that comes at a rate. The
 # first is of the exits that no event bears on, whose answer holds for the whole of a stay.
 STEADY, UNSTEADY, FIRST_RATE = range(3)
-MOST_MOMENTS = 1_000_000
+MOST_TIME_POINTS = 1_000_000
 
 _EVENT = np.dtype(
     [("key", "u8")]
     + [(name, "i8") for name in ("change", "flow", "first", "last", "first_draw", "last_draw")]
 )
 _STATE = np.dtype([("gathered", "i8"), *GROUP_FIELDS])
-MOMENT = np.dtype([("time", "f8"), ("due", "i8"), ("repeat", "i8")])
+TIME_POINT = np.dtype([("time", "f8"), ("due", "i8"), ("repeat", "i8")])
 
 
-class Agenda(NamedTuple):
+class EventTables(NamedTuple):
     """The tables, and more of where things are. A set of events is a number with a bit for each."""
 
     events: Array
@@ -46,7 +46,7 @@ class Agenda(NamedTuple):
     originals: Array  # the exit that each of the searches' exits is a copy of
     states: Array
     order: int
-    stepping: bool
+    every_step: bool
     drawn: int  # in `shared`: the events' uniform numbers
     number: int  # slot: who the person is
     searched: int  # slot: no move or event of theirs is left to find before this time
@@ -58,61 +58,61 @@ class Agenda(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Charter:
+class CompiledEvents:
     """The rules of a process with events."""
 
-    book: Rulebook
+    compiled: CompiledRules
     searches: Rules  # in which the states are each state's searches in turn
-    agenda: Agenda
+    tables: EventTables
     slots: dict[str, int]  # every slot that must be kept, under a name that outlasts an edit
 
 
-def charter(process: Process, *, stepping: bool) -> Charter:
-    """The charter for visiting every step, or for jumping from move to move."""
-    key = ("charter", process.step, stepping)
-    return process.model.kept(key, lambda: _CharterWriter(process, stepping).charter())
+def compile_events(process: Process, *, every_step: bool) -> CompiledEvents:
+    """The compiled events for visiting every step, or for jumping from move to move."""
+    key = ("charter", process.step, every_step)
+    return process.model.kept(key, lambda: _EventWriter(process, every_step).write())
 
 
 def schedule(
     events: Sequence[Event], step: Fraction | None, since: Fraction, until: Fraction
 ) -> Array:
-    """The moments after `since` and up to `until` at which events are set, in ticks.
+    """The time points after `since` and up to `until` at which events are set, in ticks.
 
-    An event that falls several times on one grid point gets a moment for each.
+    An event that falls several times on one grid point gets a time point for each.
     """
     found: Counter[tuple[Fraction, int]] = Counter()
     for index, event in enumerate(events):
         times = [time for time in event.at if since < time <= until]
         if event.every:
             turns = range(max(since // event.every, 0) + 1, until // event.every + 1)
-            if turns.stop - turns.start > MOST_MOMENTS:
+            if turns.stop - turns.start > MOST_TIME_POINTS:
                 raise (event.place / "every").error(
-                    f"This comes over {MOST_MOMENTS:,} times in the run. Make it less frequent."
+                    f"This comes over {MOST_TIME_POINTS:,} times in the run. Make it less frequent."
                 )
             times = [turn * event.every for turn in turns]
         found.update((Fraction(math.ceil(t / step)) if step else t, index) for t in times)
     due: Counter[tuple[Fraction, int]] = Counter()
     for (time, index), count in found.items():
         due.update({(time, repeat): 1 << index for repeat in range(count)})
-    return np.array([(time, due[time, repeat], repeat) for time, repeat in sorted(due)], MOMENT)
+    return np.array([(time, due[time, repeat], repeat) for time, repeat in sorted(due)], TIME_POINT)
 
 
-class _CharterWriter(RuleWriter):
-    def __init__(self, process: Process, stepping: bool) -> None:
+class _EventWriter(RuleWriter):
+    def __init__(self, process: Process, every_step: bool) -> None:
         model = process.model
         self._waits = [
             item.name
             for item in model.transitions
-            if item.wait and item.wait.name != "fixed" and not stepping
+            if item.wait and item.wait.name != "fixed" and not every_step
         ]
         extras = ["number", "searched", "edited", "counted", "cell"]
         extras += [f"offset {name}" for name in self._waits]
-        super().__init__(process, stepping, extras + [f"held {x}" for x in sorted(model.held)])
+        super().__init__(process, every_step, extras + [f"held {x}" for x in sorted(model.held)])
 
     def exposure(self, way: Exit) -> Node:
         return U if way.is_fixed else U + slot(self.extras[f"offset {way.transition.name}"])
 
-    def charter(self) -> Charter:
+    def write(self) -> CompiledEvents:
         process, model, extras = self.process, self.model, self.extras
         changes = [self._changes(event) for event in model.events]
         draws = [nodes.leaves(change.values(), "uniform") for change in changes]
@@ -135,18 +135,18 @@ class _CharterWriter(RuleWriter):
         rated = [index for index, event in enumerate(model.events) if event.rate]
         ways = [self._rate(index, state) for state in range(len(model.states)) for index in rated]
         states = [self._more(state) for state in range(len(model.states))]
-        book = self.finish()
-        searches, originals = self._searches(book, table(ways, EXIT, book.machine))
-        agenda = Agenda(
-            events=table(events, _EVENT, book.machine),
+        compiled = self.finish()
+        searches, originals = self._searches(compiled, table(ways, EXIT, compiled.machine))
+        tables = EventTables(
+            events=table(events, _EVENT, compiled.machine),
             targets=np.array(targets, np.int64),
             streams=np.array([name_key("draw", draw.value) for draw in uniforms], np.uint64),
             triggers=np.array([self._triggers(w) for ws in process.exits for w in ws], np.int64),
             rated=np.array(rated, np.int64),
             originals=originals,
-            states=table(states, _STATE, book.machine),
+            states=table(states, _STATE, compiled.machine),
             order=get_args(Order).index(model.spec.run.order),
-            stepping=self.stepping,
+            every_step=self.every_step,
             drawn=drawn,
             number=extras["number"],
             searched=extras["searched"],
@@ -156,11 +156,11 @@ class _CharterWriter(RuleWriter):
             offsets=extras["cell"] + 1,
             waits=len(self._waits),
         )
-        out_size = max(book.out_size, len(self._waits), *map(len, changes))
-        return Charter(replace(book, out_size=out_size), searches, agenda, self._slots())
+        out_size = max(compiled.out_size, len(self._waits), *map(len, changes))
+        return CompiledEvents(replace(compiled, out_size=out_size), searches, tables, self._slots())
 
-    def _searches(self, book: Rulebook, rates: Array) -> tuple[Rules, Array]:
-        process, rules, chosen = self.process, book.rules, []
+    def _searches(self, compiled: CompiledRules, rates: Array) -> tuple[Rules, Array]:
+        process, rules, chosen = self.process, compiled.rules, []
         later = [event for event in self.model.events if event.at != (0,)]
         written = {process.attribute_slots[name] for event in later for name in event.changes}
         rated = np.arange(len(rates)).reshape(len(rules.states), len(rates) // len(rules.states))
@@ -201,7 +201,7 @@ class _CharterWriter(RuleWriter):
             "key": name_key("rate", event.name),
             "flow": len(self.model.flows) + index,
         }
-        if self.stepping:
+        if self.every_step:
             return fields | {"hazard": self.program.scalar(hazard)}
         return fields | self.searching(hazard, f"The rate of {event.name!r}")
 

@@ -15,16 +15,16 @@ from multistate.engines.people.moments import add_all, blank_sums, summed
 from multistate.engines.people.partition import block_edges, case_batches
 from multistate.engines.people.staged.blocks import (
     FINISH,
-    Clerk,
+    BlockRunner,
     check_room,
     counts_of,
-    moments_of,
     opening,
     stage,
+    time_points,
 )
 from multistate.engines.people.staged.census import added_up, blank_census
-from multistate.engines.people.staged.event_tables import charter
-from multistate.engines.people.workspace import Desk, Office
+from multistate.engines.people.staged.event_tables import compile_events
+from multistate.engines.people.workspace import RunContext, Workspace
 from multistate.expressions import nodes
 from multistate.model.parameters import constants
 
@@ -33,28 +33,32 @@ _FEWEST_JOBS = 32
 _MOST_SHARING = 16  # replicates that share one drawing of their people
 
 
-def divide(plan: Plan, *, stepping: bool) -> Work:
+def divide(plan: Plan, *, every_step: bool) -> Work:
     """A job takes a block of some replicates; or, with count(), the whole of them."""
-    run, edges = _Run(plan, stepping), block_edges(plan.size)
+    run, edges = _Run(plan, every_step), block_edges(plan.size)
     if plan.model.interaction:
-        check_room(2 * plan.size * len(run.charter.slots))
+        check_room(2 * plan.size * len(run.compiled_events.slots))
         edges = [0, plan.size]
     shares_people = plan.population_seed is not None or len(set(plan.replicates.tolist())) == 1
     block = edges[1] // _MOST_SHARING if shares_people else edges[1]
-    cases = case_batches(plan, run.charter.book, block, -(-_FEWEST_JOBS // (len(edges) - 1)))
+    cases = case_batches(
+        plan, run.compiled_events.compiled, block, -(-_FEWEST_JOBS // (len(edges) - 1))
+    )
     jobs = [partial(run.job, batch, *span) for batch in cases for span in pairwise(edges)]
-    return Work(jobs, run.charter.book.notes)
+    return Work(jobs, run.compiled_events.compiled.notes)
 
 
 class _Run:
-    def __init__(self, plan: Plan, stepping: bool) -> None:
+    def __init__(self, plan: Plan, every_step: bool) -> None:
         self.plan = plan
-        self.charter = charter(Process.of(plan.model, plan.step), stepping=stepping)
-        self.office = Office(plan, self.charter.book)
+        self.compiled_events = compile_events(
+            Process.of(plan.model, plan.step), every_step=every_step
+        )
+        self.context = RunContext(plan, self.compiled_events.compiled)
         self.opening, self.stage = opening(plan), stage(plan, Fraction(0), plan.until)
         read = set(nodes.walk(item.node for item in plan.model.population.entrants.expressions()))
         self.read = [index for index, node in enumerate(constants(plan.model)) if node in read]
-        rules = self.charter.book.rules
+        rules = self.compiled_events.compiled.rules
         self.totals = range(rules.totals, rules.totals + rules.outcomes)
 
     def job(self, cases: range, first: int, last: int, signal: Array) -> Tally:
@@ -62,32 +66,34 @@ class _Run:
         plan, census = self.plan, blank_census(self.plan, len(cases))
         strategies, outcomes = len(plan.strategies), len(self.totals)
 
-        def simulate(desk: Desk) -> Moments | None:
+        def simulate(workspace: Workspace) -> Moments | None:
             census[:] = 0
             sums, drawn = blank_sums(len(cases), strategies * outcomes), dict[Hashable, Array]()
             found = np.empty((strategies, outcomes, last - first))
             for case, strategy in product(range(len(cases)), range(strategies)):
                 run = (case, strategy)
-                clerk = Clerk(self.office, self.charter, desk, run, census[run])
-                people = self._people(clerk, desk, run, first, last, drawn)
-                desk.starts[run] = counts_of(plan, people[STATE])
+                runner = BlockRunner(
+                    self.context, self.compiled_events, workspace, run, census[run]
+                )
+                people = self._people(runner, workspace, run, first, last, drawn)
+                workspace.starts[run] = counts_of(plan, people[STATE])
                 follow = self._together if plan.model.interaction else self._apart
-                found[strategy], newcomers = follow(clerk, people, last == plan.size)
-                desk.totals[run] = newcomers.sum(axis=1)
+                found[strategy], newcomers = follow(runner, people, last == plan.size)
+                workspace.totals[run] = newcomers.sum(axis=1)
                 if strategy == strategies - 1:
                     add_all(sums, case, found.reshape(strategies * outcomes, last - first))
                 signal[PROGRESS] = (case + (strategy + 1) / strategies) / len(cases)
             totals, moments = summed(sums, last - first)
-            desk.totals[:] += totals.reshape(desk.totals.shape)
+            workspace.totals[:] += totals.reshape(workspace.totals.shape)
             return None if plan.model.interaction else moments
 
-        tally = self.office.tally(cases, last - first, signal, simulate)
+        tally = self.context.tally(cases, last - first, signal, simulate)
         return replace(tally, census=added_up(plan, census)) if plan.model.divisions else tally
 
     def _people(
         self,
-        clerk: Clerk,
-        desk: Desk,
+        runner: BlockRunner,
+        workspace: Workspace,
         run: tuple[int, int],
         first: int,
         last: int,
@@ -95,36 +101,36 @@ class _Run:
     ) -> Array:
         """The starting people, drawn afresh only if they differ from those at hand."""
         plan, (case, strategy) = self.plan, run
-        values = plan.values[desk.samples[case], strategy, self.read]
-        key = (int(desk.populations[case]), first, values.tobytes())
+        values = plan.values[workspace.samples[case], strategy, self.read]
+        key = (int(workspace.populations[case]), first, values.tobytes())
         if plan.stock and key in plan.stock:
             return plan.stock[key]
         if key not in latest:
             latest.clear()
-            latest[key] = block = clerk.draw(first, last)
+            latest[key] = block = runner.draw(first, last)
             if plan.stock is not None and len(plan.stock) * block.size < _MOST_STOCKED:
                 plan.stock[key] = block
         return latest[key]
 
-    def _apart(self, clerk: Clerk, people: Array, admits: bool) -> tuple[Array, Array]:
+    def _apart(self, runner: BlockRunner, people: Array, admits: bool) -> tuple[Array, Array]:
         """The outcomes of the starting people, and of the arrivals."""
-        plan, moments = self.plan, moments_of(self.opening, self.stage)
-        found = clerk.advance(people, moments, begins=True, ending=FINISH, slots=self.totals)
+        plan, points = self.plan, time_points(self.opening, self.stage)
+        found = runner.advance(people, points, begins=True, ending=FINISH, slots=self.totals)
         if not (admits and plan.model.arrivals):
             return found, found[:, :0]
-        newcomers = clerk.arrivals(np.zeros(len(plan.model.arrivals)), plan.end)
-        return found, clerk.advance(newcomers, self.stage, ending=FINISH, slots=self.totals)
+        newcomers = runner.arrivals(np.zeros(len(plan.model.arrivals)), plan.end)
+        return found, runner.advance(newcomers, self.stage, ending=FINISH, slots=self.totals)
 
-    def _together(self, clerk: Clerk, people: Array, admits: bool) -> tuple[Array, Array]:
+    def _together(self, runner: BlockRunner, people: Array, admits: bool) -> tuple[Array, Array]:
         """The same, a step at a time. Every rate reads the counts at the start of its step."""
         plan, size, since = self.plan, people.shape[1], np.zeros(len(self.plan.model.arrivals))
         assert plan.step is not None
-        people = clerk.advance(people, self.opening, begins=True)
+        people = runner.advance(people, self.opening, begins=True)
         for point in range(int(plan.end)):
-            clerk.counts = counts_of(plan, people[STATE]).astype(float)
+            runner.counts = counts_of(plan, people[STATE]).astype(float)
             if plan.model.arrivals:
-                people = np.hstack([people, clerk.arrivals(since, point + 1.0)])
+                people = np.hstack([people, runner.arrivals(since, point + 1.0)])
                 check_room(2 * people.size)
-            people = clerk.advance(people, stage(plan, point * plan.step, (point + 1) * plan.step))
-        found = clerk.advance(people, moments_of(), ending=FINISH, slots=self.totals)
+            people = runner.advance(people, stage(plan, point * plan.step, (point + 1) * plan.step))
+        found = runner.advance(people, time_points(), ending=FINISH, slots=self.totals)
         return found[:, :size], found[:, size:]
