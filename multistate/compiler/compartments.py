@@ -1,8 +1,8 @@
 """Divides people into compartments: state, by attribute group, by the bin in which a clock began.
 
-A line is a state with a value for each slot that matters there. A clock that began during the
-run has no one value: it is a dimension of the line, which has a compartment for each bin of
-time. Clocks that began together share a dimension. Lines are found by following every exit from
+A base is a state with a value for each slot that matters there. A clock that began during the
+run has no one value: it is a dimension of the base, which has a compartment for each bin of
+time. Clocks that began together share a dimension. Bases are found by following every exit from
 the starting people, so groups merge as soon as nothing tells them apart.
 """
 
@@ -22,11 +22,11 @@ from multistate.model.definition import Entrants, Register
 from multistate.model.diagnostics import Inspector
 
 MOST_COMPARTMENTS = 5_000_000
-MOST_LINES = 500_000
+MOST_BASES = 500_000
 MOST_DIMENSIONS = 3
 FIXED = NOW = -1  # a slot that has one value; a dimension that begins with the move
 
-Line = tuple[int, tuple[float, ...], tuple[int, ...]]  # state, values, dimension of each slot
+Base = tuple[int, tuple[float, ...], tuple[int, ...]]  # state, values, dimension of each slot
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,11 @@ class Inlet:
     states: tuple[int, ...]
     shares: Array
     rows: Array
-    lines: Array  # -1 where nobody goes
+    bases: Array  # -1 where nobody goes
 
 
 class Compartments:
-    """The lines of a process, and the links that its exits make between them."""
+    """The bases of a process, and the links that its exits make between them."""
 
     def __init__(
         self, process: Process, constants: Inputs, *, groups: int, scramble: int = 0
@@ -51,18 +51,18 @@ class Compartments:
         self._live = live_slots(process)
         self._averaged = averaged_slots(process)
         self.clock_count = FIRST_CLOCK + len(process.clock_slots)
-        self._numbers: dict[Line, int] = {}
-        self._lines: list[Line] = []
+        self._numbers: dict[Base, int] = {}
+        self._bases: list[Base] = []
         model, population = process.model, process.model.population
         self.start = self._inlet(population.entrants, population.register, dict(population.counts))
         self.arrivals = [self._inlet(arrival.entrants, None, None) for arrival in model.arrivals]
-        links = [self._link(line, way) for line in self._lines for way in process.exits[line[0]]]
-        # For each line's exits in turn: the line reached, and the origin of each of its dimensions.
+        links = [self._link(base, edge) for base in self._bases for edge in process.exits[base[0]]]
+        # For each base's exits in turn: the base reached, and the origin of each of its dimensions.
         self.links = np.array(links, np.int64).reshape(-1, 1 + MOST_DIMENSIONS)
-        self.states = np.array([line[0] for line in self._lines], np.int64)
-        self.rows = np.zeros((len(self._lines), process.width))
-        self.dimension_of = np.full((len(self._lines), self.clock_count), FIXED, np.int64)
-        for number, (state, values, pattern) in enumerate(self._lines):
+        self.states = np.array([base[0] for base in self._bases], np.int64)
+        self.rows = np.zeros((len(self._bases), process.width))
+        self.dimension_of = np.full((len(self._bases), self.clock_count), FIXED, np.int64)
+        for number, (state, values, pattern) in enumerate(self._bases):
             self.rows[number, [STATE, *self._live[state]]] = (state, *values)
             self.dimension_of[number, self._live[state][: len(pattern)]] = pattern
         self.dimensions = self.dimension_of.max(axis=1) + 1
@@ -75,13 +75,13 @@ class Compartments:
     def size(self, bins: int) -> int:
         """The number of compartments with this many bins."""
         return sum(
-            int(lines) * bins**power for power, lines in enumerate(np.bincount(self.dimensions))
+            int(bases) * bins**power for power, bases in enumerate(np.bincount(self.dimensions))
         )
 
     def occupied(self, bins: int) -> float:
         """How many compartments can hold anyone, on average over a run."""
         counts = enumerate(np.bincount(self.dimensions))
-        return sum(int(lines) * bins**power / math.factorial(power + 1) for power, lines in counts)
+        return sum(int(bases) * bins**power / math.factorial(power + 1) for power, bases in counts)
 
     def notes(self) -> list[str]:
         """How the grouping approximates, if it does."""
@@ -127,19 +127,19 @@ class Compartments:
         shares /= shares.sum(axis=1, keepdims=True)
         size = float(self._constants[nodes.SIZE])
         expected = expected_people(people.weights, shares, states, placed or {}, max(size, 1))
-        lines = np.full(shares.shape, -1)
+        bases = np.full(shares.shape, -1)
         for option, state in enumerate(states):
             there = expected[:, option] > 0
             _check_events(process, rows[there, option])
-            rows[there, option], lines[there, option] = self._enter(
+            rows[there, option], bases[there, option] = self._enter(
                 state, rows[there, option], expected[there, option], arriving=placed is None
             )
-        return Inlet(people, states, shares, rows, lines)
+        return Inlet(people, states, shares, rows, bases)
 
     def _enter(
         self, state: int, rows: Array, weights: Array, *, arriving: bool
     ) -> tuple[Array, Array]:
-        """The rows with group means in place of averaged attributes, and the line of each."""
+        """The rows with group means in place of averaged attributes, and the base of each."""
         kept = [slot for slot in range(rows.shape[1]) if slot not in self._averaged]
         _, first, group = np.unique(rows[:, kept], axis=0, return_index=True, return_inverse=True)
         for slot in self._averaged:
@@ -147,36 +147,36 @@ class Compartments:
             rows[:, slot] = means[group]
         live = self._live[state]
         pattern = tuple(0 if arriving else FIXED for slot in live if slot < self.clock_count)
-        lines = [
+        bases = [
             self._number((state, tuple(row), pattern)) for row in rows[first][:, live].tolist()
         ]
-        return rows, np.array(lines, int)[group]
+        return rows, np.array(bases, int)[group]
 
-    def _number(self, line: Line) -> int:
-        if line not in self._numbers:
-            if len(self._lines) == MOST_LINES:
-                raise too_many(f"more than {MOST_LINES:,} groups, counting each state's")
-            self._numbers[line] = len(self._lines)
-            self._lines.append(line)
-        return self._numbers[line]
+    def _number(self, base: Base) -> int:
+        if base not in self._numbers:
+            if len(self._bases) == MOST_BASES:
+                raise too_many(f"more than {MOST_BASES:,} groups, counting each state's")
+            self._numbers[base] = len(self._bases)
+            self._bases.append(base)
+        return self._numbers[base]
 
-    def _link(self, line: Line, way: Exit) -> list[int]:
-        state, values, pattern = line
+    def _link(self, base: Base, edge: Exit) -> list[int]:
+        state, values, pattern = base
         value_of = dict(zip(self._live[state], values, strict=True))
         dimension_of = dict(zip(self._live[state], pattern, strict=False))
         origins: list[int] = []
         new_pattern = []
-        for slot in (slot for slot in self._live[way.target] if slot < self.clock_count):
-            if slot not in way.restarts and dimension_of[slot] == FIXED:
+        for slot in (slot for slot in self._live[edge.target] if slot < self.clock_count):
+            if slot not in edge.restarts and dimension_of[slot] == FIXED:
                 new_pattern.append(FIXED)
                 continue
-            value_of[slot], origin = 0.0, NOW if slot in way.restarts else dimension_of[slot]
+            value_of[slot], origin = 0.0, NOW if slot in edge.restarts else dimension_of[slot]
             origins += [origin] * (origin not in origins)
             new_pattern.append(origins.index(origin))
         if len(origins) > MOST_DIMENSIONS:
             raise too_many(f"over {MOST_DIMENSIONS} clocks that begin at different times")
-        new_values = tuple(value_of[slot] for slot in self._live[way.target])
-        target = self._number((way.target, new_values, tuple(new_pattern)))
+        new_values = tuple(value_of[slot] for slot in self._live[edge.target])
+        target = self._number((edge.target, new_values, tuple(new_pattern)))
         return [target, *origins, *[NOW] * (MOST_DIMENSIONS - len(origins))]
 
 

@@ -15,14 +15,14 @@ def _timing(process: Process, state: int) -> list[Node]:
     """The expressions that decide when someone leaves `state`, and where they are reported."""
     return [process.groups[state]] + [
         node
-        for way in process.exits[state]
-        for node in ((way.clock, *way.wait.arguments) if way.wait else (way.hazard,))
+        for edge in process.exits[state]
+        for node in ((edge.clock, *edge.wait.arguments) if edge.wait else (edge.hazard,))
         if node is not None
     ]
 
 
 def _amounts(process: Process, state: int) -> list[Node]:
-    return [*process.amounts[state], *(x for way in process.exits[state] for x in way.amounts)]
+    return [*process.amounts[state], *(x for edge in process.exits[state] for x in edge.amounts)]
 
 
 def live_slots(process: Process) -> list[tuple[int, ...]]:
@@ -32,9 +32,9 @@ def live_slots(process: Process) -> list[tuple[int, ...]]:
     changed = True
     while changed:
         changed = False
-        for way in (way for ways in reversed(process.exits) for way in ways):
-            if inherited := live[way.target].difference(way.restarts, live[way.source]):
-                live[way.source] |= inherited
+        for edge in (edge for edges in reversed(process.exits) for edge in edges):
+            if inherited := live[edge.target].difference(edge.restarts, live[edge.source]):
+                live[edge.source] |= inherited
                 changed = True
     return [tuple(sorted(slots)) for slots in live]
 

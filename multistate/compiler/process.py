@@ -186,12 +186,12 @@ class Process:
             number = axis.index if number is ZERO else number * len(axis.levels) + axis.index
         return [self.lower(number, state) for state in range(len(self.exits))]
 
-    def step_hazard(self, way: Exit) -> Node:
+    def step_hazard(self, edge: Exit) -> Node:
         """The hazard that holds all through the step that starts at `T`."""
-        assert way.hazard is not None
-        if way.transition.kind == "prob" and self.on_cycle:
-            return way.hazard
-        return nodes.substitute(way.hazard, {T: T + 0.5})
+        assert edge.hazard is not None
+        if edge.transition.kind == "prob" and self.on_cycle:
+            return edge.hazard
+        return nodes.substitute(edge.hazard, {T: T + 0.5})
 
     def chances(self, state: int) -> list[Node]:
         """The probability of each exit in the step that starts at `T`. NaN if any is invalid."""
@@ -199,16 +199,20 @@ class Process:
         if self.on_cycle and exits and exits[0].transition.kind == "prob":
             return self._probabilities(state)
         hazards = [
-            ZERO if way.is_fixed else way.gathered(T, T + 1) if way.wait else self.step_hazard(way)
-            for way in exits
+            ZERO
+            if edge.is_fixed
+            else edge.gathered(T, T + 1)
+            if edge.wait
+            else self.step_hazard(edge)
+            for edge in exits
         ]
         summed = nodes.total(hazards)
         share = ZERO if summed is ZERO else where(summed, -apply("expm1", -summed) / summed, 0)
         chances = [hazard * share for hazard in hazards]
         left = nodes.ONE if summed is ZERO else apply("exp", -summed)
-        for index, way in enumerate(exits):
-            if way.is_fixed:
-                chances[index] = where(way.due(ZERO) <= T + (1 + GRID_ROUNDING), left, 0)
+        for index, edge in enumerate(exits):
+            if edge.is_fixed:
+                chances[index] = where(edge.due(ZERO) <= T + (1 + GRID_ROUNDING), left, 0)
                 left = left - chances[index]
         return chances
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.engines.compartments.builder import by_line, expected_start, initial_amounts
+from multistate.engines.compartments.builder import by_base, expected_start, initial_amounts
 from multistate.engines.compartments.stepped.solver import Stepper
 from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally
 
@@ -22,9 +22,9 @@ def prepare(plan: Plan) -> Work:
 def _run(stepper: Stepper, cases: range, signal: Array) -> Tally:
     plan = stepper.plan
     tally = blank_tally(plan, cases, float)
-    for compartments, runs in stepper.grouping.classes(cases):
+    for compartments, runs in stepper.builder.classes(cases):
         people = expected_start(plan, compartments)
-        start = by_line(compartments, people)[:, :, None]
+        start = by_base(compartments, people)[:, :, None]
         done = stepper.step(compartments, start, runs, np.empty((0, 0), np.uint64), signal)
         initial = initial_amounts(plan, compartments, people, runs)
         totals = done.totals[:, 0] + initial

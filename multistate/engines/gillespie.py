@@ -6,11 +6,26 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
-from multistate.engines.compartments.builder import Grouping, by_line, fault_in, initial_amounts
-from multistate.engines.compartments.initial_counts import Allotment
-from multistate.engines.compartments.layout import Bench, Network, blank_scratch, lay_out
-from multistate.engines.compartments.ssa.event_loop import Full, Layout, Trials, simulate
-from multistate.engines.compartments.ssa.propensities import CHANNEL, COMPARTMENT, STATUS, Arena
+from multistate.engines.compartments.builder import (
+    CompartmentBuilder,
+    by_base,
+    fault_in,
+    initial_amounts,
+)
+from multistate.engines.compartments.initial_counts import InitialCounts
+from multistate.engines.compartments.layout import (
+    CompartmentLayout,
+    Scratch,
+    blank_scratch,
+    lay_out,
+)
+from multistate.engines.compartments.ssa.event_loop import Full, Routing, Trials, simulate
+from multistate.engines.compartments.ssa.propensities import (
+    CHANNEL,
+    COMPARTMENT,
+    STATUS,
+    ChannelState,
+)
 from multistate.engines.compartments.ssa.reactions import compile_reactions
 from multistate.engines.compartments.ssa.trees import blank_tree
 from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally
@@ -29,18 +44,21 @@ _MOST_CELLS = 1_000_000
 def prepare(plan: Plan) -> Work:
     """Make the compartments, and gather small replicates into batches."""
     engine, cases = _Gillespie(plan), len(plan.samples)
-    first = engine.grouping.first
-    cells = len(plan.times) * (engine.stoichiometry.ways + 1) + first.start.lines.size
+    first = engine.builder.first
+    cells = len(plan.times) * (engine.stoichiometry.edges + 1) + first.start.bases.size
     together = min(_JOB_PEOPLE // max(plan.size, 1), _MOST_CELLS // cells, cases // 8)
     jobs = [partial(engine.run, batch) for batch in batches(cases, max(together, 1))]
-    return Work(jobs, [*first.notes(), *engine.compiled.notes], groups=engine.grouping.approximate)
+    return Work(jobs, [*first.notes(), *engine.compiled.notes], groups=engine.builder.approximate)
 
 
 class _Gillespie:
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.grouping = plan, Grouping(plan, lambda found: True)
-        self.compiled, self.reactions = compile_reactions(self.grouping.process)
-        self.stoichiometry, self.allotment = Stoichiometry(self.grouping.process), Allotment(plan)
+        self.plan, self.builder = plan, CompartmentBuilder(plan, lambda found: True)
+        self.compiled, self.reactions = compile_reactions(self.builder.process)
+        self.stoichiometry, self.initial_counts = (
+            Stoichiometry(self.builder.process),
+            InitialCounts(plan),
+        )
         self.outputs = output_times_of(plan).outputs
         # For people with clocks of their own. It grows as needed, and changes no path.
         self.room = min(plan.size + 2, 4_096)
@@ -48,9 +66,9 @@ class _Gillespie:
     def run(self, cases: range, signal: Array) -> Tally:
         plan = self.plan
         tally = blank_tally(plan, cases, np.int64)
-        for compartments, runs in self.grouping.classes(cases):
-            people = self.allotment.draw(compartments, runs[:, 0])
-            start = by_line(compartments, people)
+        for compartments, runs in self.builder.classes(cases):
+            people = self.initial_counts.draw(compartments, runs[:, 0])
+            start = by_base(compartments, people)
             while True:
                 room = self.room
                 try:
@@ -72,30 +90,36 @@ class _Gillespie:
     def _simulate(
         self, compartments: Compartments, runs: Array, start: Array, room: int, signal: Array
     ) -> Trials:
-        plan, compiled, net = self.plan, self.compiled, lay_out(compartments, 1)
+        plan, compiled, layout = self.plan, self.compiled, lay_out(compartments, 1)
         scratch = blank_scratch(compartments, compiled.machine, compiled.out_size, signal)
-        arena, layout = self._arena(net, scratch, room)
+        ssa, routing = self._ssa(layout, scratch, room)
         weights, spans = blank_weights(plan)
         trials = Trials(
             values=plan.constants(runs),
-            keys=self.allotment.keys[runs[:, 0]],
+            keys=self.initial_counts.keys[runs[:, 0]],
             start=start,
             outputs=self.outputs,
             weights=weights[0],
             spans=spans,
-            moves=np.zeros((len(runs), len(self.outputs), self.stoichiometry.ways), np.int64),
+            moves=np.zeros((len(runs), len(self.outputs), self.stoichiometry.edges), np.int64),
             totals=private(len(runs), compiled.rules.outcomes),
         )
         try:
-            simulate(arena, layout, scratch._replace(rows=arena.rows[: len(net.lines)]), trials)
+            simulate(ssa, routing, scratch._replace(rows=ssa.rows[: len(layout.bases)]), trials)
         except Invalid:
             raise fault_in(plan, scratch.report, *runs[int(scratch.report[CASE])]) from None
         return trials
 
-    def _arena(self, net: Network, scratch: Bench, room: int) -> tuple[Arena, Layout]:
-        rules, lines, streams = self.compiled.rules, len(net.lines), len(self.plan.model.arrivals)
-        states = rules.states[net.lines["state"]]
-        exits, is_clocked = states["last"] - states["first"], net.lines["dimensions"] > 0
+    def _ssa(
+        self, layout: CompartmentLayout, scratch: Scratch, room: int
+    ) -> tuple[ChannelState, Routing]:
+        rules, bases, streams = (
+            self.compiled.rules,
+            len(layout.bases),
+            len(self.plan.model.arrivals),
+        )
+        states = rules.states[layout.bases["state"]]
+        exits, is_clocked = states["last"] - states["first"], layout.bases["dimensions"] > 0
         room, stride = room * bool(is_clocked.any()), exits[is_clocked].max(initial=0)
         each = 8 * (self.compiled.machine.row_width + 8) + stride * (CHANNEL.itemsize + 64)
         if room * each > MOST_BYTES:
@@ -104,18 +128,18 @@ class _Gillespie:
                 f"{room // 4:,} of them would not fit. Lower the size, or use des or leap.",
                 key="size",
             )
-        # A line with a clock is only the pattern for its people's own compartments.
+        # A base with a clock is only the pattern for its people's own compartments.
         sizes = np.concatenate([exits * ~is_clocked, np.ones(streams, int), np.full(room, stride)])
         homes = private_records(len(sizes), COMPARTMENT)
         homes["last"], homes["state"] = sizes.cumsum(), -1
-        homes["first"], homes["state"][:lines] = homes["last"] - sizes, net.lines["state"]
+        homes["first"], homes["state"][:bases] = homes["last"] - sizes, layout.bases["state"]
         channels = private_records(max(sizes.sum(), 2), CHANNEL)
-        channels = self._connect(channels, homes, net, sizes[: lines + streams])
+        channels = self._connect(channels, homes, layout, sizes[: bases + streams])
         rows = private(len(homes), scratch.rows.shape[1])
-        rows[:lines] = scratch.rows
+        rows[:bases] = scratch.rows
         status = private_records(1, STATUS)
         status["finish"], status["end"] = self.plan.end, self.plan.end * (1 + SAME_TIME)
-        arena = Arena(
+        ssa = ChannelState(
             rules=rules,
             reactions=self.reactions,
             compartments=homes,
@@ -129,27 +153,29 @@ class _Gillespie:
             report=scratch.report,
             work=private(3, self.compiled.out_size),
         )
-        crowded = self.stoichiometry.sources[self.reactions.is_crowded]
-        reach = net.inflows["share"].cumsum()
-        is_last = np.diff(net.inflows["stream"], append=streams) > 0
-        reach[is_last] = net.inflows["stream"][is_last] + 1
-        reads_counts = bool(np.isin(net.lines["state"][is_clocked], crowded).any())
-        return arena, Layout(net, reach, lines + streams, np.zeros(room, np.int64), reads_counts)
+        interacting = self.stoichiometry.sources[self.reactions.reads_count]
+        reach = layout.inflows["share"].cumsum()
+        is_last = np.diff(layout.inflows["stream"], append=streams) > 0
+        reach[is_last] = layout.inflows["stream"][is_last] + 1
+        reads_counts = bool(np.isin(layout.bases["state"][is_clocked], interacting).any())
+        return ssa, Routing(layout, reach, bases + streams, np.zeros(room, np.int64), reads_counts)
 
-    def _connect(self, channels: Array, homes: Array, net: Network, sizes: Array) -> Array:
-        """Fill in the channels of the lines, and then of the streams of arrivals."""
-        rules, lines = self.compiled.rules, net.lines
+    def _connect(
+        self, channels: Array, homes: Array, layout: CompartmentLayout, sizes: Array
+    ) -> Array:
+        """Fill in the channels of the bases, and then of the streams of arrivals."""
+        rules, bases = self.compiled.rules, layout.bases
         source = np.arange(len(sizes)).repeat(sizes)
         channels["source"][: len(source)] = source
-        line = source[source < len(lines)]
-        offset = np.arange(len(line)) - homes["first"][line]
-        way = rules.states["first"][lines["state"][line]] + offset
-        target = net.links["line"][lines["link"][line] + offset]
-        is_bare = (rules.states["accrual"][lines["state"]] == NO_AMOUNTS) & (
-            lines["dimensions"] == 0
+        base = source[source < len(bases)]
+        offset = np.arange(len(base)) - homes["first"][base]
+        edge = rules.states["first"][bases["state"][base]] + offset
+        target = layout.links["base"][bases["link"][base] + offset]
+        is_bare = (rules.states["accrual"][bases["state"]] == NO_AMOUNTS) & (
+            bases["dimensions"] == 0
         )
-        channels["way"][: len(source)] = [*way, *range(rules.first_arrival, len(rules.exits))]
-        channels["target"][: len(line)] = target
-        is_free = rules.exits["amounts"][way] == 0
-        channels["is_plain"][: len(line)] = is_bare[line] & is_bare[target] & is_free
+        channels["edge"][: len(source)] = [*edge, *range(rules.first_arrival, len(rules.exits))]
+        channels["target"][: len(base)] = target
+        is_free = rules.exits["amounts"][edge] == 0
+        channels["is_plain"][: len(base)] = is_bare[base] & is_bare[target] & is_free
         return channels

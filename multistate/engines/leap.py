@@ -6,8 +6,8 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
-from multistate.engines.compartments.builder import by_line, initial_amounts
-from multistate.engines.compartments.initial_counts import Allotment
+from multistate.engines.compartments.builder import by_base, initial_amounts
+from multistate.engines.compartments.initial_counts import InitialCounts
 from multistate.engines.compartments.layout import lay_out
 from multistate.engines.compartments.stepped.matrix_product import jump, reachable
 from multistate.engines.compartments.stepped.solver import Stepper
@@ -22,9 +22,9 @@ def prepare(plan: Plan) -> Work:
     """Replicates with the same parameters go side by side, and share each step's chances."""
     engine, cases = _Leap(plan), len(plan.samples)
     stepper, repeats = engine.stepper, cases // len(plan.values)
-    cells = stepper.work // int(plan.end) + len(plan.times) * (stepper.stoichiometry.ways + 1)
+    cells = stepper.work // int(plan.end) + len(plan.times) * (stepper.stoichiometry.edges + 1)
     cells += len(plan.times) * plan.model.group_count * census_width(plan.model)
-    room = max(_MOST_CELLS // (cells + stepper.grouping.first.start.lines.size), 1)
+    room = max(_MOST_CELLS // (cells + stepper.builder.first.start.bases.size), 1)
     if plan.model.interaction or repeats == 1:
         together = min(_JOB_WORK // max(stepper.work, 1), room, cases // 8)
         jobs = [partial(engine.run, batch, 1) for batch in batches(cases, max(together, 1))]
@@ -40,7 +40,7 @@ def prepare(plan: Plan) -> Work:
 
 class _Leap:
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.stepper, self.allotment = plan, Stepper(plan), Allotment(plan)
+        self.plan, self.stepper, self.initial_counts = plan, Stepper(plan), InitialCounts(plan)
         model = plan.model
         wants_more = model.outcomes or model.divisions or "flows" in plan.record
         self.may_jump = plan.skipping and not (model.interaction or model.arrivals or wants_more)
@@ -49,11 +49,11 @@ class _Leap:
         plan = self.plan
         tally = blank_tally(plan, cases, np.int64)
         leaders = cases if abreast == 1 else cases[:1]
-        for compartments, runs in self.stepper.grouping.classes(leaders):
+        for compartments, runs in self.stepper.builder.classes(leaders):
             every: Array = runs[:, None] + np.outer(np.arange(abreast), np.array([1, 0]))
-            people = self.allotment.draw(compartments, every[..., 0].ravel())
-            start = by_line(compartments, people).reshape(len(runs), abreast, -1)
-            keys = self.allotment.keys[every[..., 0]]
+            people = self.initial_counts.draw(compartments, every[..., 0].ravel())
+            start = by_base(compartments, people).reshape(len(runs), abreast, -1)
+            keys = self.initial_counts.keys[every[..., 0]]
             if (occupancy := self._jump(compartments, runs, keys, start, signal)) is not None:
                 tally.put(every, occupancy, 0, 0)
                 continue
@@ -68,7 +68,9 @@ class _Leap:
     ) -> Array | None:
         if not self.may_jump or compartments.dimensions.any():
             return None
-        if (pairs := reachable(net := lay_out(compartments, 1))) is None:
+        if (pairs := reachable(layout := lay_out(compartments, 1))) is None:
             return None
-        bench, values = self.stepper.bench(compartments, signal), self.plan.constants(runs)
-        return jump(self.stepper.chain, net, pairs, bench, self.plan.outputs, values, keys, start)
+        scratch, values = self.stepper.scratch(compartments, signal), self.plan.constants(runs)
+        return jump(
+            self.stepper.chain, layout, pairs, scratch, self.plan.outputs, values, keys, start
+        )

@@ -18,7 +18,7 @@ _FEW_STEPS = 32
 def must_step(plan: Plan) -> bool:
     """Whether to visit every step. Parameters play no part, so all strategies share their draws."""
     model, process = plan.model, Process.of(plan.model, plan.step)
-    hazards = [way.hazard for ways in process.exits for way in ways if way.hazard]
+    hazards = [edge.hazard for edges in process.exits for edge in edges if edge.hazard]
     hazards += [process.anywhere(event.rate.node) for event in model.events if event.rate]
     can_skip = not model.interaction and all(can_bound(x, frozenset({"t"})) for x in hazards)
     return not (plan.skipping and can_skip and widest_cell(process) > _FEW_STEPS)

@@ -14,8 +14,8 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
 from multistate.engines.compartments.builder import (
-    Grouping,
-    by_line,
+    CompartmentBuilder,
+    by_base,
     expected_start,
     fault_in,
     initial_amounts,
@@ -50,28 +50,30 @@ def prepare(plan: Plan) -> Work:
     """Make the compartments, with a job for each sample of the parameters."""
     solver = _Solver(plan)
     jobs = [partial(solver.run, cases) for cases in batches(len(plan.samples), 1)]
-    return Work(jobs, solver.notes, solver.grouping.approximate)
+    return Work(jobs, solver.notes, solver.builder.approximate)
 
 
 class _Solver:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         bins = plan.bins or _ENOUGH_BINS
-        self.grouping = Grouping(plan, lambda found: found.occupied(bins) * bins <= _BUDGET)
-        self.system, self.machine, notes = compile_system(self.grouping.process)
-        self.stoichiometry = Stoichiometry(self.grouping.process)
-        self.notes = [*self.grouping.first.notes(), *notes]
+        self.builder = CompartmentBuilder(
+            plan, lambda found: found.occupied(bins) * bins <= _BUDGET
+        )
+        self.system, self.machine, notes = compile_system(self.builder.process)
+        self.stoichiometry = Stoichiometry(self.builder.process)
+        self.notes = [*self.builder.first.notes(), *notes]
         self.instant = _INSTANT * plan.end
 
     def run(self, cases: range, signal: Array) -> Tally:
         plan, worst = self.plan, 0.0
         tally, rougher = (blank_tally(plan, cases, float) for _ in range(2))
-        for compartments, runs in self.grouping.classes(cases):
+        for compartments, runs in self.builder.classes(cases):
             people = expected_start(plan, compartments)
             initial = initial_amounts(plan, compartments, people, runs)
             for run, amounts in zip(runs, initial, strict=True):
                 cross = partial(
-                    self._cross, compartments, by_line(compartments, people)[0], run, signal
+                    self._cross, compartments, by_base(compartments, people)[0], run, signal
                 )
                 *solutions, error = self._refine(compartments, cross)
                 if error > _INTOLERABLE and not plan.bins:
@@ -92,18 +94,18 @@ class _Solver:
 
         Gives the last answer, the one before, and the estimated error.
         """
-        edges, flow = self._coarsest(compartments, cross)
+        points, flow = self._coarsest(compartments, cross)
         tolerance = _TOLERANCE_WITH_CLOCKS if compartments.dimensions.any() else _TOLERANCE
         best = coarse = _solution(flow)
         halvings = 0
         while True:
-            edges = np.insert(edges, range(1, len(edges)), (edges[:-1] + edges[1:]) / 2)
-            flow, previous, halvings = cross(edges), best, halvings + 1
+            points = np.insert(points, range(1, len(points)), (points[:-1] + points[1:]) / 2)
+            flow, previous, halvings = cross(points), best, halvings + 1
             fine = _solution(flow)
             best = tuple(new + (new - old) / 3 for new, old in zip(fine, coarse, strict=True))
             coarse, people = fine, max(best[0].sum(axis=1).max(), 1e-300)
             error = max(_gap(best, previous), flow.stranded[0] / people)
-            cells = len(edges) - 1
+            cells = len(points) - 1
             if self.plan.bins:
                 is_done = cells >= self.plan.bins
             else:
@@ -125,45 +127,47 @@ class _Solver:
         parts = [
             np.linspace(a, b, math.ceil((b - a) / width - 1e-9) + 1) for a, b in pairwise(stops)
         ]
-        edges = np.unique(np.concatenate([stops, *parts]))
-        edges = np.union1d(edges, edges[1] / 2.0 ** np.arange(1, _GRADED + 1))
+        points = np.unique(np.concatenate([stops, *parts]))
+        points = np.union1d(points, points[1] / 2.0 ** np.arange(1, _GRADED + 1))
         spent = 0.0
         for _ in range(_MOST_CROWDS):
-            flow = cross(edges)
-            spent += compartments.occupied(len(edges)) * len(edges)
+            flow = cross(points)
+            spent += compartments.occupied(len(points)) * len(points)
             moments = flow.crowds[flow.crowds[:, 1] > 0.02 * flow.mass.sum(), 0]
             if not len(moments) or spent > _BUDGET:
-                return edges, flow
-            edges = np.union1d(
-                edges, np.maximum(moments[:, None] + [-self.instant, self.instant], 0)
+                return points, flow
+            points = np.union1d(
+                points, np.maximum(moments[:, None] + [-self.instant, self.instant], 0)
             )
-        return edges, cross(edges)
+        return points, cross(points)
 
     def _cross(
-        self, compartments: Compartments, start: Array, run: Array, signal: Array, edges: Array
+        self, compartments: Compartments, start: Array, run: Array, signal: Array, points: Array
     ) -> Flow:
-        plan, system, cells = self.plan, self.system, len(edges) - 1
-        net, width = lay_out(compartments, cells), len(system.ways) + system.outcomes + 1
-        outputs = np.searchsorted(edges, plan.outputs + 1.5 * self.instant, side="right") - 1
-        mesh = Mesh(edges, (edges[:-1] + edges[1:]) / 2, np.append(outputs, -1), 4 * self.instant)
+        plan, system, cells = self.plan, self.system, len(points) - 1
+        layout, width = lay_out(compartments, cells), len(system.edges) + system.outcomes + 1
+        outputs = np.searchsorted(points, plan.outputs + 1.5 * self.instant, side="right") - 1
+        mesh = Mesh(
+            points, (points[:-1] + points[1:]) / 2, np.append(outputs, -1), 4 * self.instant
+        )
         flow = Flow(
-            mass=private(net.size),
-            after=private(net.size),
-            entering=private(net.size),
-            queue=np.zeros((net.size + 1, 2), np.int64),
+            mass=private(layout.size),
+            after=private(layout.size),
+            entering=private(layout.size),
+            queue=np.zeros((layout.size + 1, 2), np.int64),
             ends=private(2).view(np.int64),
             work=private(3, width),
             occupancy=private(len(mesh.outputs), len(system.states)),
-            moves=private(len(mesh.outputs), len(system.ways)),
+            moves=private(len(mesh.outputs), len(system.edges)),
             totals=private(system.outcomes),
             census=private(len(mesh.outputs), plan.model.group_count, census_width(plan.model)),
             stranded=private(1),
             crowds=private(cells, 2),
         )
-        flow.mass[net.lines["first"]] = start
+        flow.mass[layout.bases["first"]] = start
         scratch = blank_scratch(compartments, self.machine, width, signal)
         try:
-            carry(system, net, scratch, plan.constants(run), mesh, flow)
+            carry(system, layout, scratch, plan.constants(run), mesh, flow)
         except Invalid:
             raise fault_in(plan, scratch.report, *run) from None
         return flow

@@ -26,7 +26,7 @@ class Disease(NamedTuple):
 
     behaviour: Array  # the function for infectiousness and whereabouts, or 0
     is_case: Array
-    ways: Array
+    edges: Array
     susceptible: int
     infection: int  # its exit
     age: int  # in `shared`: the register's columns
@@ -47,17 +47,17 @@ def compile_disease(process: Process) -> tuple[CompiledRules, Disease]:
         checks = [strength >= 0, strength < math.inf, *(x >= 0 for x in chances), chances[2] <= 1]
         checks.append(chances[0] + chances[1] <= 1 + 1e-9)
         routines[state] = writer.program.vector(values, nodes.total(checks) - len(checks))
-    compiled, ways = writer.finish(), np.full((len(states), len(model.flows)), NOWHERE)
-    for index, way in enumerate(way for exits in process.exits for way in exits):
-        ways[way.source, way.flow] = index
+    compiled, edges = writer.finish(), np.full((len(states), len(model.flows)), NOWHERE)
+    for index, edge in enumerate(edge for exits in process.exits for edge in exits):
+        edges[edge.source, edge.flow] = index
     (susceptible,) = contact.infection.sources
     has_amounts = any(amount is not nodes.ZERO for amount in process.amounts[susceptible])
     return compiled, Disease(
         behaviour=np.array([compiled.machine.address(routines.get(state)) for state in states]),
         is_case=np.isin(states, contact.cases),
-        ways=ways,
+        edges=edges,
         susceptible=susceptible,
-        infection=int(ways[susceptible, model.flows.index(contact.infection.name)]),
+        infection=int(edges[susceptible, model.flows.index(contact.infection.name)]),
         age=compiled.drawn[nodes.leaf("column", "age")],
         sex=compiled.drawn[nodes.leaf("column", "sex")],
         male=float(model.labels.index("male")),
@@ -98,7 +98,7 @@ def admit(
     for row in range(first, tallies.infections):
         place, person = tallies.cases, scene.infections[row].infected
         case, scene.infections[row].case, scene.dues[place] = scene.cases[place], place, time
-        case.person, case.infection, case.way = person, row, disease.infection
+        case.person, case.infection, case.edge = person, row, disease.infection
         case.home, case.day = town.home[person], town.day[person]
         case.place, case.bed, case.share = case.home, NOWHERE, 1.0
         case.is_isolated = case.is_known = False
@@ -130,7 +130,7 @@ def progress(
             copy(scene.rows[places[who]], chunk.rows[who])
             number = float(town.ids[person]) if len(recorder.events) else 0.0
             identify(rules, chunk, who, bits_at(scene.key, person), number)
-            member.best, member.way = scene.dues[places[who]], scene.cases[places[who]].way
+            member.best, member.edge = scene.dues[places[who]], scene.cases[places[who]].edge
             member.fault, member.instants, chunk.active[who] = NO_FAULT, 0, who
         moving = len(places)
         while moving:
@@ -138,11 +138,11 @@ def progress(
         for who in range(len(places)):
             member, case = chunk.members[who], scene.cases[places[who]]
             copy(chunk.rows[who], scene.rows[places[who]])
-            scene.dues[places[who]], case.way = (
-                member.best if member.way >= 0 else math.inf,
-                member.way,
+            scene.dues[places[who]], case.edge = (
+                member.best if member.edge >= 0 else math.inf,
+                member.edge,
             )
-            if member.way < 0 and not (case.infectiousness or case.seeks_care or case.needs_bed):
+            if member.edge < 0 and not (case.infectiousness or case.seeks_care or case.needs_bed):
                 close(rules, frame_for(chunk, frame, who), recorder, totals)
                 scene.infections[case.infection].case = NOWHERE
     for index in range(count - 1, -1, -1):
@@ -172,11 +172,11 @@ def _move(
     people, end = chunk.active[:count], recorder.output_times.end
     for who in people:
         own, member = frame_for(chunk, frame, who), chunk.members[who]
-        count_instant(rules, own, member, member.best == own.row[rules.anchor], member.way)
+        count_instant(rules, own, member, member.best == own.row[rules.anchor], member.edge)
         state, member.start = rules.states[int(own.row[STATE])], member.best
-        entered = leave(rules, own, recorder, state, member.number, member.way, member.best)
+        entered = leave(rules, own, recorder, state, member.number, member.edge, member.best)
         _behave(disease, town, scene, own, member, scene.cases[places[who]], entered)
-        member.way = NOWHERE
+        member.edge = NOWHERE
     sort_by_state(chunk, people)
     count = 0
     for number in range(len(rules.states)):
@@ -193,9 +193,9 @@ def _move(
                         frame_for(chunk, frame, who),
                         member.fault,
                         member.best,
-                        rules.exits[member.way].flow,
+                        rules.exits[member.edge].flow,
                     )
-                count = append(chunk.active, count, who, (member.way >= 0) & (member.best <= now))
+                count = append(chunk.active, count, who, (member.edge >= 0) & (member.best <= now))
     return count
 
 

@@ -20,7 +20,7 @@ _PLACE = np.dtype([("first", "i4"), ("size", "i4"), ("unit", "i2"), ("kind", "u1
 _UNIT = np.dtype([(name, "i8") for name in ("place", "first", "people")])
 # Someone whose course is not over. Their `place` is NOWHERE while they keep to their routine.
 CASE = np.dtype(
-    [(name, "i4") for name in ("person", "infection", "home", "day", "place", "bed", "way")]
+    [(name, "i4") for name in ("person", "infection", "home", "day", "place", "bed", "edge")]
     + [(name, "f4") for name in ("infectiousness", "stays", "seeks_care", "share")]
     + [(name, "?") for name in ("needs_bed", "is_isolated", "is_known")],
     align=True,

@@ -28,8 +28,8 @@ _ROUNDING = 1e-9
 
 
 @helper
-def act(town: Town, scene: Scene, ways: Array, day: int) -> None:
-    """Do a morning's work. `ways` has each state's exit for each flow."""
+def act(town: Town, scene: Scene, edges: Array, day: int) -> None:
+    """Do a morning's work. `edges` has each state's exit for each flow."""
     tallies, now = scene.tallies[0], day + _MORNING
     tallies.closes = 0
     for kind in range(len(scene.hazards)):
@@ -59,7 +59,7 @@ def act(town: Town, scene: Scene, ways: Array, day: int) -> None:
             if policy.kind == ISOLATION:
                 is_done = _isolate(scene, policy, person)
             else:
-                is_done = _vaccinate(scene, ways, policy, person, day)
+                is_done = _vaccinate(scene, edges, policy, person, day)
             policy.allowance -= is_done
             scene.reached[index, day] += is_done
         policy.allowance = max(policy.allowance, 0)
@@ -105,7 +105,7 @@ def _isolate(scene: Scene, policy: Record, person: int) -> bool:
 
 
 @inline
-def _vaccinate(scene: Scene, ways: Array, policy: Record, person: int, day: int) -> bool:
+def _vaccinate(scene: Scene, edges: Array, policy: Record, person: int, day: int) -> bool:
     """Give a dose, unless they have had one or are known to have had the disease."""
     fate = scene.fates[person]
     if scene.marks[person] & _DOSED:
@@ -120,9 +120,9 @@ def _vaccinate(scene: Scene, ways: Array, policy: Record, person: int, day: int)
     elif policy.averts != NOWHERE and scene.infections[-1 - fate].case != NOWHERE:
         row = scene.infections[-1 - fate]
         infected = 0 if row.turn < 0 else row.turn // 2 + HOURS[row.turn & 1] / 24
-        way = ways[int(scene.rows[row.case, STATE]), policy.averts]
-        if way != NOWHERE and day + _MORNING - infected <= policy.window:
-            scene.dues[row.case], scene.cases[row.case].way = (day + _MORNING) * scene.day, way
+        edge = edges[int(scene.rows[row.case, STATE]), policy.averts]
+        if edge != NOWHERE and day + _MORNING - infected <= policy.window:
+            scene.dues[row.case], scene.cases[row.case].edge = (day + _MORNING) * scene.day, edge
     return True
 
 

@@ -37,7 +37,7 @@ def unfold(
         setting_out, now = (day + (hour - 1) / 24) * scene.day, (day + hour / 24) * scene.day
         progress(rules, disease, town, scene, chunk, frame, recorder, totals, setting_out)
         if not turn & 1:
-            act(town, scene, disease.ways, day)
+            act(town, scene, disease.edges, day)
         move_cases(town, scene, turn)
         progress(rules, disease, town, scene, chunk, frame, recorder, totals, now)
         first = scene.tallies[0].infections

@@ -28,7 +28,7 @@ DEFAULT_GROUPS = 4_096
 _FEWEST_GROUPS = 64
 
 
-class Grouping:
+class CompartmentBuilder:
     """Makes a run's compartments, once for each set of the parameters that the population reads.
 
     Unless `groups` is given, it is lowered until `is_affordable` holds.
@@ -81,10 +81,10 @@ def expected_start(plan: Plan, compartments: Compartments) -> Array:
     ]
 
 
-def by_line(compartments: Compartments, people: Array) -> Array:
-    """People by (run, line), from people by (run, representative, starting state)."""
-    lines = compartments.start.lines
-    return _gathered(people[:, lines >= 0], lines[lines >= 0], len(compartments.states))
+def by_base(compartments: Compartments, people: Array) -> Array:
+    """People by (run, base), from people by (run, representative, starting state)."""
+    bases = compartments.start.bases
+    return _gathered(people[:, bases >= 0], bases[bases >= 0], len(compartments.states))
 
 
 def _gathered(people: Array, kinds: Array, count: int) -> Array:
@@ -100,7 +100,7 @@ def initial_amounts(plan: Plan, compartments: Compartments, people: Array, runs:
     if all(outcome.initial.node is nodes.ZERO for outcome in plan.model.outcomes):
         return totals
     amounts = plan.model.kept(("initial", plan.step), compartments.process.initial_amounts)
-    possible = compartments.start.lines >= 0
+    possible = compartments.start.bases >= 0
     rows, kind = np.unique(compartments.start.rows[possible], axis=0, return_inverse=True)
     counts = _gathered(people[:, possible], kind, len(rows))
     inputs = as_inputs(plan.model, plan.constants(runs)[:, None, :]) | {T: 0.0}

@@ -17,7 +17,7 @@ from multistate.engines.runtime.randomness import (
 from multistate.engines.runtime.starting import population_keys, starting_people
 
 
-class Allotment:
+class InitialCounts:
     """The counts that drawing each person in turn would give, at a cost that ignores the size."""
 
     def __init__(self, plan: Plan) -> None:
@@ -48,7 +48,7 @@ class Allotment:
         return people
 
 
-_ALLOTTING = np.uint64(name_key("allotting"))
+_COUNTING = np.uint64(name_key("allotting"))
 
 
 @kernel
@@ -70,7 +70,7 @@ def _draw(
     Within a stratum, representatives and their states are multinomial.
     """
     for case in range(len(keys)):
-        key, before = keys[case] + _ALLOTTING, 0.0
+        key, before = keys[case] + _COUNTING, 0.0
         shift, counter = min(uniform(bits_at(key, 0)), 1 - 1e-6), 0
         for row in range(len(reach)):
             upto = min(max(np.ceil(reach[row] - shift), 0), size)

@@ -19,24 +19,24 @@ from multistate.engines.runtime.faults import (
 )
 from multistate.engines.runtime.jit import Frame, Record, call, inline, load_constants, private
 
-_LINE = np.dtype([(name, "i8") for name in ("state", "first", "dimensions", "link")])
-_LINK = np.dtype([(name, "i8") for name in ("line", "first", "now", "by_0", "by_1", "by_2")])
+_BASE = np.dtype([(name, "i8") for name in ("state", "first", "dimensions", "link")])
+_LINK = np.dtype([(name, "i8") for name in ("base", "first", "now", "by_0", "by_1", "by_2")])
 _INFLOW = np.dtype([("stream", "i8"), ("share", "f8"), *_LINK.descr])
 
 
-class Network(NamedTuple):
-    """Each line's compartments are consecutive, with its first dimension varying fastest."""
+class CompartmentLayout(NamedTuple):
+    """Each base's compartments are consecutive, with its first dimension varying fastest."""
 
-    lines: Array
-    links: Array  # for each line's exits in turn
-    inflows: Array  # for each line that arrivals join
-    dimension_of: Array  # by (line, slot)
+    bases: Array
+    links: Array  # for each base's exits in turn
+    inflows: Array  # for each base that arrivals join
+    dimension_of: Array  # by (base, slot)
     bins: int
     size: int
 
 
-class Bench(NamedTuple):
-    """A job's scratch space: a row for each line, and what compiled functions need."""
+class Scratch(NamedTuple):
+    """A job's scratch space: a row for each base, and what compiled functions need."""
 
     rows: Array
     shared: Array
@@ -48,21 +48,21 @@ class Bench(NamedTuple):
     signal: Array
 
 
-def lay_out(compartments: Compartments, bins: int) -> Network:
+def lay_out(compartments: Compartments, bins: int) -> CompartmentLayout:
     """Number the compartments, for this many bins."""
     if (size := compartments.size(bins)) > MOST_COMPARTMENTS:
         raise too_many(f"{size:,} of them, against {MOST_COMPARTMENTS:,}")
     dimensions = compartments.dimensions
-    lines = np.zeros(len(dimensions), _LINE)
+    bases = np.zeros(len(dimensions), _BASE)
     sizes = bins**dimensions
-    exits = np.array([len(ways) for ways in compartments.process.exits])[compartments.states]
-    lines["state"], lines["dimensions"] = compartments.states, dimensions
-    lines["first"], lines["link"] = sizes.cumsum() - sizes, exits.cumsum() - exits
+    exits = np.array([len(edges) for edges in compartments.process.exits])[compartments.states]
+    bases["state"], bases["dimensions"] = compartments.states, dimensions
+    bases["first"], bases["link"] = sizes.cumsum() - sizes, exits.cumsum() - exits
 
     def connect(table: Array, targets: Array, origins: Array) -> Array:
         powers = np.arange(MOST_DIMENSIONS)
         strides = np.where(powers < dimensions[targets, None], float(bins) ** powers, 0).astype(int)
-        table["line"], table["first"] = targets, lines["first"][targets]
+        table["base"], table["first"] = targets, bases["first"][targets]
         for name, origin in (("now", NOW), ("by_0", 0), ("by_1", 1), ("by_2", 2)):
             table[name] = (strides * (origins == origin)).sum(axis=1)
         return table
@@ -72,69 +72,75 @@ def lay_out(compartments: Compartments, bins: int) -> Network:
     )
     inflows = [np.zeros(0, _INFLOW)]
     for stream, inlet in enumerate(compartments.arrivals):
-        shares = np.bincount(inlet.lines[:, 0], inlet.people.weights)
+        shares = np.bincount(inlet.bases[:, 0], inlet.people.weights)
         targets = np.flatnonzero(shares)
         table = connect(
             np.zeros(len(targets), _INFLOW), targets, np.full((1, MOST_DIMENSIONS), NOW)
         )
         table["stream"], table["share"] = stream, shares[targets]
         inflows.append(table)
-    return Network(lines, links, np.concatenate(inflows), compartments.dimension_of, bins, size)
+    return CompartmentLayout(
+        bases, links, np.concatenate(inflows), compartments.dimension_of, bins, size
+    )
 
 
 def blank_scratch(
     compartments: Compartments, machine: Machine, out_size: int, signal: Array
-) -> Bench:
+) -> Scratch:
     """Fresh scratch space."""
     rows = private(len(compartments.rows), machine.row_width)
     rows[:, : compartments.rows.shape[1]] = compartments.rows
     report = blank_report(machine.row_width, len(compartments.process.exits))
     shared, out = private(machine.shared_size), private(out_size)
-    return Bench(
+    return Scratch(
         rows, shared, out, report, machine.first_constant, machine.prepare, machine.derive, signal
     )
 
 
 @inline
-def line_frame(bench: Bench, line: int) -> Frame:
-    """The frame for the people of one line."""
-    return Frame(bench.rows[line], bench.shared, bench.out, bench.report)
+def base_frame(scratch: Scratch, base: int) -> Frame:
+    """The frame for the people of one base."""
+    return Frame(scratch.rows[base], scratch.shared, scratch.out, scratch.report)
 
 
 @inline
-def load_parameters(bench: Bench, values: Array) -> None:
-    """Take new parameter values, and work out what follows from them for each line."""
-    frame = Frame(bench.out, bench.shared, bench.out, bench.report)
-    load_constants(frame, values, bench.first_constant, bench.prepare)
-    for line in range(len(bench.rows)):
-        call(bench.derive, line_frame(bench, line), 0.0, 0.0)
+def load_parameters(scratch: Scratch, values: Array) -> None:
+    """Take new parameter values, and work out what follows from them for each base."""
+    frame = Frame(scratch.out, scratch.shared, scratch.out, scratch.report)
+    load_constants(frame, values, scratch.first_constant, scratch.prepare)
+    for base in range(len(scratch.rows)):
+        call(scratch.derive, base_frame(scratch, base), 0.0, 0.0)
 
 
 @inline
-def reach(net: Network, line: Record, now: int) -> int:
-    """How many of a line's compartments to look at, when bin `now` is the latest to have opened."""
-    count = now + 1 if line.dimensions else 1
-    for _ in range(1, line.dimensions):
-        count *= net.bins
+def reach(layout: CompartmentLayout, base: Record, now: int) -> int:
+    """How many of a base's compartments to look at, when bin `now` is the latest to have opened."""
+    count = now + 1 if base.dimensions else 1
+    for _ in range(1, base.dimensions):
+        count *= layout.bins
     return count
 
 
 @inline
-def bins_of(net: Network, line: Record, offset: int) -> tuple[int, int, int]:
-    """The bin in each dimension of a line's compartment."""
-    if line.dimensions < 2:
+def bins_of(layout: CompartmentLayout, base: Record, offset: int) -> tuple[int, int, int]:
+    """The bin in each dimension of a base's compartment."""
+    if base.dimensions < 2:
         return offset, 0, 0
-    return offset % net.bins, offset // net.bins % net.bins, offset // net.bins // net.bins
+    return (
+        offset % layout.bins,
+        offset // layout.bins % layout.bins,
+        offset // layout.bins // layout.bins,
+    )
 
 
 @inline
 def set_clocks(
-    net: Network, row: Array, line: int, bins: tuple[int, int, int], starts: Array
+    layout: CompartmentLayout, row: Array, base: int, bins: tuple[int, int, int], starts: Array
 ) -> None:
-    """Write into a line's row the time at which each of its binned clocks began."""
-    for position in range(net.dimension_of.shape[1]):
-        if net.dimension_of[line, position] != FIXED:
-            row[position] = starts[bins[net.dimension_of[line, position]]]
+    """Write into a base's row the time at which each of its binned clocks began."""
+    for position in range(layout.dimension_of.shape[1]):
+        if layout.dimension_of[base, position] != FIXED:
+            row[position] = starts[bins[layout.dimension_of[base, position]]]
 
 
 @inline

@@ -21,7 +21,7 @@ CHUNK = 512
 _MEMBER = np.dtype(
     [("key", "u8"), ("number", "f8"), ("instants", "i8")]
     # The next move, as far as it is known: its time and exit, or the kind of fault.
-    + [("start", "f8"), ("best", "f8"), ("way", "i8"), ("fault", "i8")]
+    + [("start", "f8"), ("best", "f8"), ("edge", "i8"), ("fault", "i8")]
     # The search for it (see `thinning`).
     + [(name, "i8") for name in ("level", "cell")]
     + [("stream", "u8")]

@@ -53,12 +53,12 @@ def gather(
 
 
 @inline
-def arrivals_in_step(frame: Frame, key: Key, way: Record, step: int) -> int:
+def arrivals_in_step(frame: Frame, key: Key, edge: Record, step: int) -> int:
     """How many arrive during a step. They are there from its end."""
-    mean = call(way.hazard, frame, step, 0.0)
+    mean = call(edge.hazard, frame, step, 0.0)
     if not mean < 1e15:
-        fail(frame, IN_ARRIVAL, step, way.flow)
-    return poisson(bits_at(key + way.key, step), mean)
+        fail(frame, IN_ARRIVAL, step, edge.flow)
+    return poisson(bits_at(key + edge.key, step), mean)
 
 
 @inline

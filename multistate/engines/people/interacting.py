@@ -113,11 +113,11 @@ def _count(rules: Rules, recorder: Recorder, now: int, seen: Array, counts: Arra
     if now == 0 or output != output_after(recorder.output_times, now - 1):
         clear(seen)
     for index in range(len(rules.exits)):
-        way, moved = rules.exits[index], recorder.moves[output, index] - seen[index]
+        edge, moved = rules.exits[index], recorder.moves[output, index] - seen[index]
         seen[index] += moved
-        counts[way.target] += moved
+        counts[edge.target] += moved
         if index < rules.first_arrival:
-            counts[way.source] -= moved
+            counts[edge.source] -= moved
 
 
 @inline

@@ -37,9 +37,9 @@ class Recorder(NamedTuple):
     """Where one strategy's lives are written down. A log with no room is not wanted."""
 
     output_times: OutputTimes
-    moves: Array  # by (output, way)
+    moves: Array  # by (output, edge)
     discounting: Discounting
-    events: Array  # a line for each move: the prefix, the time and the way
+    events: Array  # a line for each move: the prefix, the time and the edge
     people: Array  # a line for each person: the prefix and their final row
     used: Array  # lines needed in each log, which may be more than there is room for
     signal: Array
@@ -72,12 +72,12 @@ def begin(rules: Rules, frame: Frame, recorder: Recorder) -> None:
 
 
 @inline
-def note_move(frame: Frame, recorder: Recorder, person: float, way: int, time: float) -> None:
+def note_move(frame: Frame, recorder: Recorder, person: float, edge: int, time: float) -> None:
     """Count a move or an arrival, and log it if events are recorded."""
-    recorder.moves[np.uint64(output_after(recorder.output_times, time)), np.uint64(way)] += 1
+    recorder.moves[np.uint64(output_after(recorder.output_times, time)), np.uint64(edge)] += 1
     if len(recorder.events):
         line = recorder.events[_open_line(frame, recorder.events, recorder.used, EVENTS, person)]
-        line[LOG_PREFIX], line[LOG_PREFIX + 1] = time, way
+        line[LOG_PREFIX], line[LOG_PREFIX + 1] = time, edge
 
 
 @inline
@@ -94,17 +94,17 @@ def move(
     rules: Rules, frame: Frame, recorder: Recorder, person: float, index: int, time: float
 ) -> int:
     """Take an exit, and give the new state."""
-    way, row = rules.exits[np.uint64(index)], frame.row
-    if way.amounts:
-        add_lump(rules, frame, recorder.discounting.weights, way.amounts, time, ON_MOVE, way.flow)
+    edge, row = rules.exits[np.uint64(index)], frame.row
+    if edge.amounts:
+        add_lump(rules, frame, recorder.discounting.weights, edge.amounts, time, ON_MOVE, edge.flow)
     note_move(frame, recorder, person, index, time)
-    row[STATE], row[ENTERED] = way.target, time
-    clocks, position = way.restarts >> (ENTERED + 1), ENTERED + 1
+    row[STATE], row[ENTERED] = edge.target, time
+    clocks, position = edge.restarts >> (ENTERED + 1), ENTERED + 1
     while clocks:
         if clocks & 1:
             row[position] = time
         clocks, position = clocks >> 1, position + 1
-    return way.target
+    return edge.target
 
 
 @inline
@@ -133,11 +133,11 @@ def horizon_of(rules: Rules, time: float) -> float:
 
 
 @inline
-def count_instant(rules: Rules, frame: Frame, member: Record, is_instant: bool, way: int) -> None:
+def count_instant(rules: Rules, frame: Frame, member: Record, is_instant: bool, edge: int) -> None:
     """Stop for someone who keeps moving while no time passes."""
     member.instants = member.instants + 1 if is_instant else 0
     if member.instants > _MOST_INSTANT_MOVES:
-        fail(frame, ENDLESS, member.start, rules.exits[way].flow)
+        fail(frame, ENDLESS, member.start, rules.exits[edge].flow)
 
 
 @inline
@@ -147,14 +147,14 @@ def leave(
     recorder: Recorder,
     state: Record,
     person: float,
-    way: int,
+    edge: int,
     time: float,
 ) -> int:
     """End a visit to a state, and give the new state."""
     add_stay(rules, frame, recorder.discounting, state, time)
     if state.visits >= 0:
         frame.row[state.visits] += 1
-    return move(rules, frame, recorder, person, way, time)
+    return move(rules, frame, recorder, person, edge, time)
 
 
 @helper
@@ -178,17 +178,17 @@ def jump(rules: Rules, chunk: Chunk, frame: Frame, recorder: Recorder, people: A
         find_moves(rules, chunk, frame, recorder.discounting.work, state, group, horizon, horizon)
         movers = 0
         for who in group:
-            movers = append(chunk.waiting, movers, who, chunk.members[who].way >= 0)
+            movers = append(chunk.waiting, movers, who, chunk.members[who].edge >= 0)
         for who in chunk.waiting[:movers]:
             member, own = chunk.members[who], frame_for(chunk, frame, who)
             if member.fault != NO_FAULT:
                 if member.best >= end:
                     continue
-                fail(own, member.fault, member.best, rules.exits[member.way].flow)
-            count_instant(rules, own, member, member.best == member.start, member.way)
+                fail(own, member.fault, member.best, rules.exits[member.edge].flow)
+            count_instant(rules, own, member, member.best == member.start, member.edge)
             now = np.floor(member.best) + 1 if rules.stepped else member.best
             target = rules.states[
-                np.uint64(leave(rules, own, recorder, state, member.number, member.way, now))
+                np.uint64(leave(rules, own, recorder, state, member.number, member.edge, now))
             ]
             count = append(chunk.active, count, who, target.first < target.last)
     return count
@@ -204,9 +204,9 @@ def step(rules: Rules, frame: Frame, recorder: Recorder, member: Record, until: 
         if math.isnan(taken):
             fail(frame, IN_STATE, row[anchor] - 1, -1)
         if taken >= 0:
-            way = state.first + np.int64(taken)
+            edge = state.first + np.int64(taken)
             state = rules.states[
-                np.uint64(move(rules, frame, recorder, member.number, way, row[anchor]))
+                np.uint64(move(rules, frame, recorder, member.number, edge, row[anchor]))
             ]
     return state.first < state.last
 

@@ -50,7 +50,7 @@ def find_moves(
     until: float,
     end: float,
 ) -> None:
-    """Set each person's first move after their `start` and before `until`; the way is -1 if none.
+    """Set each person's first move after their `start` and before `until`; the edge is -1 if none.
 
     Bounds that people share are kept for later calls, so they reach to the `end` of the run.
 
@@ -60,7 +60,7 @@ def find_moves(
     earliest = until
     for who in people:
         member = chunk.members[who]
-        member.best, member.way, member.fault = until, -1, NO_FAULT
+        member.best, member.edge, member.fault = until, -1, NO_FAULT
         earliest = min(earliest, member.start)
         if state.visits >= 0:
             _end_waits(rules, frame_for(chunk, frame, who), state, member)
@@ -83,19 +83,21 @@ def _end_waits(rules: Rules, frame: Frame, state: Record, member: Record) -> Non
     """Invert each waiting time, with a draw that belongs to this visit to the state."""
     since, visit = max(frame.row[ENTERED], 0.0), int(frame.row[state.visits])
     for index in range(state.first, state.last):
-        way = rules.exits[index]
-        if way.method == WAITED:
-            due = call(way.hazard, frame, since, exponential(bits_at(member.key + way.key, visit)))
+        edge = rules.exits[index]
+        if edge.method == WAITED:
+            due = call(
+                edge.hazard, frame, since, exponential(bits_at(member.key + edge.key, visit))
+            )
             if math.isnan(due):
-                member.best, member.way, member.fault = member.start, index, IN_STATE
+                member.best, member.edge, member.fault = member.start, index, IN_STATE
                 return
             _offer(member, max(due, member.start), index, NO_FAULT)
 
 
 @inline
-def _offer(member: Record, time: float, way: int, fault: int) -> None:
+def _offer(member: Record, time: float, edge: int, fault: int) -> None:
     if time < member.best:
-        member.best, member.way, member.fault = time, way, fault
+        member.best, member.edge, member.fault = time, edge, fault
 
 
 @helper
@@ -114,13 +116,13 @@ def search(
     They are the first `count` in `chunk.waiting`, with their keys in `chunk.keys`. Every cell that
     the bound reaches into is visited, in order of time.
     """
-    way, candidates, tall, squeeze = rules.exits[index], 0, 0, -1
-    stream, width, people = way.key, rules.cell, chunk.waiting[:count]
-    common = _common_ceiling(frame, way, root, width, end)
+    edge, candidates, tall, squeeze = rules.exits[index], 0, 0, -1
+    stream, width, people = edge.key, rules.cell, chunk.waiting[:count]
+    common = _common_ceiling(frame, edge, root, width, end)
     if 0 <= common * width <= _TOP:
         # Most people have no point under the bound, and one vectorised loop tells which.
         reach = _exp_between(common * width)[1]
-        squeeze = _squeeze(frame, way, root, width, end) if root < SQUEEZED_CELLS else -1
+        squeeze = _squeeze(frame, edge, root, width, end) if root < SQUEEZED_CELLS else -1
         for place in range(count):
             chunk.flags[place] = uniform(bits_at(chunk.keys[place] + stream, root * 32)) * reach > 1
         for place in range(count):
@@ -134,10 +136,10 @@ def search(
             if math.isnan(ceiling):
                 first, last = _span(member)
                 ceiling = (
-                    math.inf if way.method == INTEGRATED else call(way.bound, own, first, last)
+                    math.inf if edge.method == INTEGRATED else call(edge.bound, own, first, last)
                 )
             if not 0 <= ceiling < math.inf:
-                ceiling = abs(_inspect(own, work, way, index, member, ceiling, rules.finest))
+                ceiling = abs(_inspect(own, work, edge, index, member, ceiling, rules.finest))
             if ceiling * width > _TOP:
                 tall = append(chunk.tall, tall, who, True)
             candidates = append(
@@ -147,13 +149,13 @@ def search(
                 _open_cell(member, stream, 0, root, width, ceiling),
             )
     while candidates or tall:
-        _try_points(chunk, frame, way, index, candidates, squeeze)
+        _try_points(chunk, frame, edge, index, candidates, squeeze)
         climbers, candidates, tall = chunk.tall[:tall], 0, 0
         for who in climbers:
             member, own = chunk.members[who], frame_for(chunk, frame, who)
-            if _next_cell(own, way, index, member, rules.finest):
+            if _next_cell(own, edge, index, member, rules.finest):
                 first, last = _span(member)
-                ceiling = abs(call(way.bound, own, first, last))
+                ceiling = abs(call(edge.bound, own, first, last))
                 tall = append(chunk.tall, tall, who, True)
                 candidates = append(
                     chunk.candidates,
@@ -171,11 +173,11 @@ def _span(member: Record) -> tuple[float, float]:
 
 
 @inline
-def _common_ceiling(frame: Frame, way: Record, root: int, width: float, end: float) -> float:
+def _common_ceiling(frame: Frame, edge: Record, root: int, width: float, end: float) -> float:
     """The bound over one of the widest cells if it is the same for everyone, else NaN."""
-    if not way.span:
+    if not edge.span:
         return math.nan
-    return call(way.bound, frame, root * width, min((root + 1) * width, end))
+    return call(edge.bound, frame, root * width, min((root + 1) * width, end))
 
 
 @inline
@@ -202,17 +204,17 @@ def _open_cell(
 
 
 @inline
-def _squeeze(frame: Frame, way: Record, root: int, width: float, end: float) -> int:
+def _squeeze(frame: Frame, edge: Record, root: int, width: float, end: float) -> int:
     """For each slice of a cell, the depths at the least and the greatest hazard in it.
 
     Gives where they start in `shared`. They settle nearly all points without a call to
     the hazard.
     """
-    first = way.squeeze + root * 2 * SLICES
+    first = edge.squeeze + root * 2 * SLICES
     if math.isnan(frame.shared[first]):
         for index in range(SLICES):
             left = (root + index / SLICES) * width
-            call(way.span, frame, min(left, end), min(left + width / SLICES, end))
+            call(edge.span, frame, min(left, end), min(left + width / SLICES, end))
             for side in range(2):
                 frame.shared[first + 2 * index + side] = math.exp(-frame.out[side] * width)
     return first
@@ -220,10 +222,10 @@ def _squeeze(frame: Frame, way: Record, root: int, width: float, end: float) -> 
 
 @inline
 def _try_points(
-    chunk: Chunk, frame: Frame, way: Record, index: int, count: int, squeeze: int
+    chunk: Chunk, frame: Frame, edge: Record, index: int, count: int, squeeze: int
 ) -> None:
     """Go up through the points of each candidate's cell, as far as the bound."""
-    function = way.hazard
+    function = edge.hazard
     while count:
         candidates, count, inside, taken = chunk.candidates[:count], 0, 0, 0
         for who in candidates:
@@ -262,11 +264,11 @@ def _try_points(
             taken = append(chunk.taken, taken, who, is_under)
         for who in chunk.taken[:taken]:
             member = chunk.members[who]
-            member.best, member.way, member.fault = member.time, index, NO_FAULT
+            member.best, member.edge, member.fault = member.time, index, NO_FAULT
 
 
 @inline
-def _next_cell(frame: Frame, way: Record, index: int, member: Record, finest: float) -> bool:
+def _next_cell(frame: Frame, edge: Record, index: int, member: Record, finest: float) -> bool:
     """Climb to the cells on top if the bound reaches them, else go along. False when done."""
     first, last = _span(member)
     if member.ceiling * member.width > _TOP and first < last:
@@ -275,7 +277,7 @@ def _next_cell(frame: Frame, way: Record, index: int, member: Record, finest: fl
             member.width /= 4
             member.cell = max(member.cell * 4, int(member.start / member.width))
             return True
-        time = _above_finest(frame, member.key + way.key, way, first, member.width)
+        time = _above_finest(frame, member.key + edge.key, edge, first, member.width)
         _offer(member, time if time < last else math.inf, index, NO_FAULT)
     member.cell += 1
     while member.level > 0 and member.cell & 3 == 0:
@@ -286,9 +288,9 @@ def _next_cell(frame: Frame, way: Record, index: int, member: Record, finest: fl
 
 
 @inline
-def _above_finest(frame: Frame, key: Key, way: Record, first: float, width: float) -> float:
+def _above_finest(frame: Frame, key: Key, edge: Record, first: float, width: float) -> float:
     """The first point over one of the narrowest cells, across which the hazard is constant."""
-    excess = call(way.hazard, frame, first + width / 2, 0.0) - _TOP / width
+    excess = call(edge.hazard, frame, first + width / 2, 0.0) - _TOP / width
     return first + exponential(bits_at_time(key, first)) / excess if excess > 0 else math.inf
 
 
@@ -296,7 +298,7 @@ def _above_finest(frame: Frame, key: Key, way: Record, first: float, width: floa
 def _inspect(
     frame: Frame,
     work: Array,
-    way: Record,
+    edge: Record,
     index: int,
     member: Record,
     ceiling: float,
@@ -309,18 +311,18 @@ def _inspect(
     first, last = _span(member)
     if first >= last:
         return 0.0
-    is_unbounded = way.method == INTEGRATED
-    if way.integrand and abs(ceiling) == math.inf and not is_unbounded:
-        is_unbounded = abs(call(way.bound, frame, first, first + finest)) == math.inf
+    is_unbounded = edge.method == INTEGRATED
+    if edge.integrand and abs(ceiling) == math.inf and not is_unbounded:
+        is_unbounded = abs(call(edge.bound, frame, first, first + finest)) == math.inf
     if is_unbounded:
-        hazard, edge = (
-            Integrand(way.integrand, way.breaks, 1, way.widest),
+        hazard, right = (
+            Integrand(edge.integrand, edge.breaks, 1, edge.widest),
             (member.cell + 1) * member.width,
         )
-        exposure = exponential(bits_at_time(member.key + way.key, first))
-        ending, time = integrate(hazard, frame, first, edge, exposure, work)
+        exposure = exponential(bits_at_time(member.key + edge.key, first))
+        ending, time = integrate(hazard, frame, first, right, exposure, work)
         fault = NO_FAULT if ending == REACHED else TOO_SHARP if ending == SHARP else IN_STATE
         _offer(member, math.inf if ending == DONE else time, index, fault)
         return 0.0
-    _offer(member, first_invalid(way.hazard, way.breaks, frame, first, last), index, IN_STATE)
+    _offer(member, first_invalid(edge.hazard, edge.breaks, frame, first, last), index, IN_STATE)
     return 0.0 if member.best <= first + 1e-10 * max(first, 1) else ceiling

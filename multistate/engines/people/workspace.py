@@ -40,7 +40,7 @@ class Workspace(NamedTuple):
     weights: Array  # by strategy
     work: Array
     starts: Array  # by (case, strategy, state)
-    moves: Array  # by (case, strategy, output, way)
+    moves: Array  # by (case, strategy, output, edge)
     totals: Array  # by (case, strategy, outcome)
     events: Array
     people: Array
@@ -178,12 +178,12 @@ class RunContext:
         )
 
     def _events(self, log: Array) -> dict[str, Array]:
-        ways, stoichiometry = log[:, LOG_PREFIX + 1].astype(int), self._stoichiometry
+        edges, stoichiometry = log[:, LOG_PREFIX + 1].astype(int), self._stoichiometry
         return _prefix(log) | {
             "time": self.compiled.process.in_units(log[:, LOG_PREFIX]),
-            "transition": stoichiometry.flows[ways].astype(np.int32),
-            "from": stoichiometry.sources[ways].astype(np.int16),
-            "to": stoichiometry.targets[ways].astype(np.int16),
+            "transition": stoichiometry.flows[edges].astype(np.int32),
+            "from": stoichiometry.sources[edges].astype(np.int16),
+            "to": stoichiometry.targets[edges].astype(np.int16),
         }
 
     def _people(self, log: Array) -> dict[str, Array]:
@@ -202,7 +202,7 @@ def people_columns(compiled: CompiledRules, slots: Array, now: Fraction) -> dict
     for name, index in process.attribute_slots.items():
         columns[f"attribute {name}"] = slots[index].copy()
     if "age" in model.attributes:
-        is_final = np.array([not ways and bool(model.transitions) for ways in process.exits])
+        is_final = np.array([not edges and bool(model.transitions) for edges in process.exits])
         last = np.where(is_final[state], np.maximum(entered, joined), float(now))
         columns["attribute age"] += (last - joined) / model.year
     for index, outcome in enumerate(model.outcomes):

@@ -41,37 +41,37 @@ def output_after(output_times: OutputTimes, time: float) -> int:
 
 
 class Stoichiometry:
-    """Knows which states each way joins. The ways are every state's exits, then the arrivals."""
+    """Knows which states each edge joins. The edges are every state's exits, then the arrivals."""
 
     def __init__(self, process: Process) -> None:
         model = process.model
-        exits = [way for ways in process.exits for way in ways]
-        self.ways = len(exits) + len(model.arrivals)
-        self.sources = np.array([way.source for way in exits] + [-1] * len(model.arrivals), int)
+        exits = [edge for edges in process.exits for edge in edges]
+        self.edges = len(exits) + len(model.arrivals)
+        self.sources = np.array([edge.source for edge in exits] + [-1] * len(model.arrivals), int)
         self.targets = np.array(
-            [way.target for way in exits] + [a.target for a in model.arrivals], int
+            [edge.target for edge in exits] + [a.target for a in model.arrivals], int
         )
         arrivals = range(len(model.transitions), len(model.flows))
-        self.flows = np.array([*(way.flow for way in exits), *arrivals], int)
+        self.flows = np.array([*(edge.flow for edge in exits), *arrivals], int)
         self._flow_count = len(model.flows)
 
     def blank(self, plan: Plan, cases: int, dtype: type = np.int64) -> Array:
-        """Moves by (case, strategy, output, way), with a last output for later moves."""
-        return np.zeros((cases, len(plan.strategies), len(plan.times) + 1, self.ways), dtype)
+        """Moves by (case, strategy, output, edge), with a last output for later moves."""
+        return np.zeros((cases, len(plan.strategies), len(plan.times) + 1, self.edges), dtype)
 
     def occupancy(self, starts: Array, moves: Array) -> Array:
         """People by state at each output, from the starting counts and the moves."""
         change = np.zeros((*moves.shape[:2], moves.shape[2] - 1, starts.shape[-1]), moves.dtype)
         change[:, :, 0] = starts
-        for way, (source, target) in enumerate(zip(self.sources, self.targets, strict=True)):
-            change[..., target] += moves[:, :, :-1, way]
+        for edge, (source, target) in enumerate(zip(self.sources, self.targets, strict=True)):
+            change[..., target] += moves[:, :, :-1, edge]
             if source >= 0:
-                change[..., source] -= moves[:, :, :-1, way]
+                change[..., source] -= moves[:, :, :-1, edge]
         return change.cumsum(axis=2)
 
     def by_flow(self, moves: Array) -> Array:
         """Moves by transition, whichever state they were from."""
         flows = np.zeros((*moves.shape[:2], moves.shape[2] - 1, self._flow_count), moves.dtype)
-        for way, flow in enumerate(self.flows):
-            flows[..., flow] += moves[:, :, :-1, way]
+        for edge, flow in enumerate(self.flows):
+            flows[..., flow] += moves[:, :, :-1, edge]
         return flows

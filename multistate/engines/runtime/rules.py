@@ -101,7 +101,7 @@ class RuleWriter:
         self.process, self.model, self.every_step = process, process.model, every_step
         self.cell = widest_cell(process)
         self.outcomes = len(self.model.outcomes)
-        waiting = [index for index, ways in enumerate(process.exits) if any(w.wait for w in ways)]
+        waiting = [index for index, edges in enumerate(process.exits) if any(w.wait for w in edges)]
         first_counter = process.width + 1 + self.outcomes
         self.visits = {state: first_counter + index for index, state in enumerate(waiting)}
         first_extra = first_counter + len(waiting)
@@ -117,7 +117,7 @@ class RuleWriter:
         self.drawn |= {node: first + index for index, node in enumerate(inputs)}
         return first
 
-    def exposure(self, way: Exit) -> Node:
+    def exposure(self, edge: Exit) -> Node:
         """The hazard that someone can bear in a wait, given the exponential draw `U`."""
         return U
 
@@ -131,7 +131,7 @@ class RuleWriter:
             nodes.leaf("column", name) for name in (register.names if register else ())
         ]
         first_drawn = self.place(drawn)
-        exits = [self._exit(way) for ways in process.exits for way in ways]
+        exits = [self._exit(edge) for edges in process.exits for edge in edges]
         arrivals = [self._arrival(index) for index in range(len(model.arrivals))]
         states = [self._state(state) for state in range(len(model.states))]
         origins = [self._origin(item) for item in model.entrants]
@@ -205,33 +205,33 @@ class RuleWriter:
         """Each exit has its own draw, so one's chance hardly alters who takes the others."""
         process, chances = self.process, {}
         left = nodes.ONE
-        for way, chance in zip(process.exits[state], process.chances(state), strict=True):
+        for edge, chance in zip(process.exits[state], process.chances(state), strict=True):
             given = where(chance < left, chance / left, chance > 0)
-            chances[name_key("transition", way.transition.name)], left = given, left - chance
+            chances[name_key("transition", edge.transition.name)], left = given, left - chance
         is_valid = process.step_check(state) <= 1 + ROUNDING
         return self.program.stay(chances, is_valid, process.amounts[state], self.key, process.width)
 
-    def _exit(self, way: Exit) -> Fields:
-        name = way.transition.name
+    def _exit(self, edge: Exit) -> Fields:
+        name = edge.transition.name
         fields: Fields = {
             "key": name_key("transition", name),
-            "source": way.source,
-            "target": way.target,
-            "flow": way.flow,
-            "restarts": sum(1 << index for index in way.restarts),
-            "amounts": self.program.unless_zero(way.amounts),
+            "source": edge.source,
+            "target": edge.target,
+            "flow": edge.flow,
+            "restarts": sum(1 << index for index in edge.restarts),
+            "amounts": self.program.unless_zero(edge.amounts),
         }
         if self.every_step:
             return fields
-        if way.hazard is None:
+        if edge.hazard is None:
             # The stream counts visits to the state, so each state needs its own.
-            key = name_key("wait", name, self.model.states[way.source])
+            key = name_key("wait", name, self.model.states[edge.source])
             return fields | {
                 "key": key,
                 "method": WAITED,
-                "hazard": self.program.scalar(self._due(way)),
+                "hazard": self.program.scalar(self._due(edge)),
             }
-        hazard = self.process.step_hazard(way) if self.process.step else way.hazard
+        hazard = self.process.step_hazard(edge) if self.process.step else edge.hazard
         return fields | self.searching(hazard, f"The rate of {name!r}")
 
     def _arrival(self, index: int) -> Fields:
@@ -274,21 +274,21 @@ class RuleWriter:
             "bound": program.scalar(ceiling(hazard, {T: (first, last)})),
         }
 
-    def _due(self, way: Exit) -> Node:
+    def _due(self, edge: Exit) -> Node:
         """When a wait that is running at `T` ends, given the exponential draw `U`.
 
         On a grid, the hazard is spread evenly over the step in which that falls, which is how
         it competes there. A fixed wait comes at the very end of its step.
         """
-        exposure = self.exposure(way)
-        due = nodes.greater(way.due(exposure), T)
+        exposure = self.exposure(edge)
+        due = nodes.greater(edge.due(exposure), T)
         if not self.process.step:
             return due
-        if way.is_fixed:
+        if edge.is_fixed:
             return nodes.greater(-apply("floor", GRID_ROUNDING - due), T + 1) * (1 - 2.0**-51)
         step = apply("floor", due)
-        left = way.cumulative(T) + exposure - way.cumulative(step)
-        share = left / way.gathered(step, step + 1)
+        left = edge.cumulative(T) + exposure - edge.cumulative(step)
+        share = left / edge.gathered(step, step + 1)
         return step + nodes.lesser(nodes.greater(apply("otherwise", share, 0), 0), 1 - 1e-7)
 
 

@@ -13,11 +13,11 @@ from typing import NamedTuple
 from multistate._arrays import Array
 from multistate.engines.compartments.integral.system import System
 from multistate.engines.compartments.layout import (
-    Bench,
-    Network,
+    CompartmentLayout,
+    Scratch,
+    base_frame,
     bins_of,
     destination,
-    line_frame,
     load_parameters,
     reach,
     set_clocks,
@@ -44,9 +44,9 @@ _MOST_ROUNDS, _NEGLIGIBLE = 40, 1e-13
 class Mesh(NamedTuple):
     """The cells of time."""
 
-    edges: Array
+    points: Array
     middles: Array
-    outputs: Array  # the edge at which each output is taken, and then one beyond the last
+    outputs: Array  # the point at which each output is taken, and then one beyond the last
     instant: float  # a cell this narrow is a single moment
 
 
@@ -56,7 +56,7 @@ class Flow(NamedTuple):
     mass: Array
     after: Array
     entering: Array  # people who have moved in during the present cell
-    queue: Array  # a ring of (compartment, line) for those entering
+    queue: Array  # a ring of (compartment, base) for those entering
     ends: Array  # the ring's head and tail
     work: Array
     occupancy: Array
@@ -69,52 +69,65 @@ class Flow(NamedTuple):
 
 @kernel
 def carry(
-    system: System, net: Network, bench: Bench, values: Array, mesh: Mesh, flow: Flow
+    system: System,
+    layout: CompartmentLayout,
+    scratch: Scratch,
+    values: Array,
+    mesh: Mesh,
+    flow: Flow,
 ) -> None:
-    """Take the people in `flow.mass` from the first edge to the last."""
-    load_parameters(bench, values)
-    output, counts = 0, bench.shared[: bench.first_constant]
-    for cell in range(len(mesh.edges)):
-        if bench.signal[STOP]:
+    """Take the people in `flow.mass` from the first point to the last."""
+    load_parameters(scratch, values)
+    output, counts = 0, scratch.shared[: scratch.first_constant]
+    for cell in range(len(mesh.points)):
+        if scratch.signal[STOP]:
             raise Stopped
         while mesh.outputs[output] == cell:
-            _count(net, flow.mass, cell - 1, 1.0, flow.occupancy[output])
+            _count(layout, flow.mass, cell - 1, 1.0, flow.occupancy[output])
             if flow.census.shape[1]:
-                _count_groups(system, net, bench, mesh, flow, cell, output)
+                _count_groups(system, layout, scratch, mesh, flow, cell, output)
             output += 1
         if cell == len(mesh.middles):
             break
         if system.interacts:
             # A trial crossing with the opening counts gives those at the middle of the cell.
             clear(counts)
-            _count(net, flow.mass, cell - 1, 1.0, counts)
-            _cross(system, net, bench, mesh, flow, cell, -1)
+            _count(layout, flow.mass, cell - 1, 1.0, counts)
+            _cross(system, layout, scratch, mesh, flow, cell, -1)
             for state in range(len(counts)):
                 counts[state] /= 2
-            _count(net, flow.after, cell, 0.5, counts)
-        _cross(system, net, bench, mesh, flow, cell, output)
+            _count(layout, flow.after, cell, 0.5, counts)
+        _cross(system, layout, scratch, mesh, flow, cell, output)
         copy(flow.after, flow.mass)
 
 
 @inline
-def _count(net: Network, mass: Array, latest: int, factor: float, counts: Array) -> None:
-    for line in net.lines:
-        for offset in range(reach(net, line, latest)):
-            counts[line.state] += factor * mass[line.first + offset]
+def _count(
+    layout: CompartmentLayout, mass: Array, latest: int, factor: float, counts: Array
+) -> None:
+    for base in layout.bases:
+        for offset in range(reach(layout, base, latest)):
+            counts[base.state] += factor * mass[base.first + offset]
 
 
 @inline
 def _count_groups(
-    system: System, net: Network, bench: Bench, mesh: Mesh, flow: Flow, cell: int, output: int
+    system: System,
+    layout: CompartmentLayout,
+    scratch: Scratch,
+    mesh: Mesh,
+    flow: Flow,
+    cell: int,
+    output: int,
 ) -> None:
-    for number in range(len(net.lines)):
-        line, frame = net.lines[number], line_frame(bench, number)
-        for offset in range(reach(net, line, cell - 1)):
-            people = flow.mass[line.first + offset]
+    for number in range(len(layout.bases)):
+        base, frame = layout.bases[number], base_frame(scratch, number)
+        for offset in range(reach(layout, base, cell - 1)):
+            people = flow.mass[base.first + offset]
             if people > 0:
-                set_clocks(net, frame.row, number, bins_of(net, line, offset), mesh.middles)
-                group = group_of(system.states[line.state].group, frame, after(mesh.edges[cell]))
-                flow.census[output, group, line.state] += people
+                set_clocks(layout, frame.row, number, bins_of(layout, base, offset), mesh.middles)
+                group = group_of(system.states[base.state].group, frame, after(mesh.points[cell]))
+                flow.census[output, group, base.state] += people
 
 
 @inline
@@ -124,30 +137,36 @@ def _spread(
     """Share out an amount among the groups that people pass through, by their time in each."""
     time, span = start, end - start
     while True:
-        edge = min(call(state.regroups, frame, after(time), 0.0), end)
-        share = (edge - time) / span if span > 0 else 1.0
+        stop = min(call(state.regroups, frame, after(time), 0.0), end)
+        share = (stop - time) / span if span > 0 else 1.0
         groups[group_of(state.group, frame, after(time))] += amount * share
-        if not edge < end:
+        if not stop < end:
             return
-        time = edge
+        time = stop
 
 
 @helper
 def _cross(
-    system: System, net: Network, bench: Bench, mesh: Mesh, flow: Flow, cell: int, output: int
+    system: System,
+    layout: CompartmentLayout,
+    scratch: Scratch,
+    mesh: Mesh,
+    flow: Flow,
+    cell: int,
+    output: int,
 ) -> None:
     """Fill `flow.after` with the people at the end of a cell. A negative `output` is a trial."""
     clear(flow.after)
     present = 0.0
-    for number in range(len(net.lines)):
-        line = net.lines[number]
-        for here in range(line.first, line.first + reach(net, line, cell - 1)):
+    for number in range(len(layout.bases)):
+        base = layout.bases[number]
+        for here in range(base.first, base.first + reach(layout, base, cell - 1)):
             if flow.mass[here] > 0:
                 present += flow.mass[here]
                 _expose(
                     system,
-                    net,
-                    bench,
+                    layout,
+                    scratch,
                     mesh,
                     flow,
                     cell,
@@ -157,15 +176,19 @@ def _cross(
                     flow.mass[here],
                     False,
                 )
-    for inflow in net.inflows:
-        way = system.first_arrival + inflow.stream
-        frame, start, end = line_frame(bench, inflow.line), mesh.edges[cell], mesh.edges[cell + 1]
-        _gather(system.ways[way], 1, frame, start, end, flow.work, IN_ARRIVAL)
+    for inflow in layout.inflows:
+        edge = system.first_arrival + inflow.stream
+        frame, start, end = (
+            base_frame(scratch, inflow.base),
+            mesh.points[cell],
+            mesh.points[cell + 1],
+        )
+        _gather(system.edges[edge], 1, frame, start, end, flow.work, IN_ARRIVAL)
         people = flow.work[0, 0] * inflow.share
         present += people
         _send(flow, inflow, (0, 0, 0), cell, people)
         if output >= 0:
-            flow.moves[output, way] += people
+            flow.moves[output, edge] += people
     rounds = 0
     while flow.ends[0] < flow.ends[1]:
         rounds += 1
@@ -174,7 +197,9 @@ def _cross(
             flow.ends[0] += 1
             people, flow.entering[here] = flow.entering[here], 0.0
             if rounds <= 2 or (rounds <= _MOST_ROUNDS and people > _NEGLIGIBLE * present):
-                _expose(system, net, bench, mesh, flow, cell, output, number, here, people, True)
+                _expose(
+                    system, layout, scratch, mesh, flow, cell, output, number, here, people, True
+                )
             else:
                 flow.after[here] += people
                 flow.stranded[0] += people * (rounds > _MOST_ROUNDS)
@@ -185,7 +210,7 @@ def _send(flow: Flow, link: Record, bins: tuple[int, int, int], cell: int, peopl
     target = destination(link, bins, cell)
     if people > 0 and flow.entering[target] == 0:
         place = flow.queue[flow.ends[1] % len(flow.queue)]
-        place[0], place[1] = target, link.line
+        place[0], place[1] = target, link.base
         flow.ends[1] += 1
     flow.entering[target] += people
 
@@ -211,8 +236,8 @@ def _gather(
 @helper
 def _expose(
     system: System,
-    net: Network,
-    bench: Bench,
+    layout: CompartmentLayout,
+    scratch: Scratch,
     mesh: Mesh,
     flow: Flow,
     cell: int,
@@ -223,16 +248,16 @@ def _expose(
     is_entering: bool,
 ) -> None:
     """Put people at risk in a compartment, until the end of the cell."""
-    line, frame = net.lines[number], line_frame(bench, number)
-    state, bins = system.states[line.state], bins_of(net, line, here - line.first)
-    start, end = mesh.middles[cell] if is_entering else mesh.edges[cell], mesh.edges[cell + 1]
+    base, frame = layout.bases[number], base_frame(scratch, number)
+    state, bins = system.states[base.state], bins_of(layout, base, here - base.first)
+    start, end = mesh.middles[cell] if is_entering else mesh.points[cell], mesh.points[cell + 1]
     exits, gathered = state.last - state.first, flow.work[0]
     timed, due_share, due = -1, 0.0, end
     if state.dues:
         timed, due_share, due = _fixed_wait(
-            net, frame, mesh, state, number, bins, cell, is_entering
+            layout, frame, mesh, state, number, bins, cell, is_entering
         )
-    set_clocks(net, frame.row, number, bins, mesh.middles)
+    set_clocks(layout, frame.row, number, bins, mesh.middles)
     # Once everyone's wait is over nobody is there, and the state's values need not exist.
     until = min(max(due, start), end) if due_share == 1 else end
     _gather(state, exits + system.outcomes, frame, start, until, flow.work, IN_STATE)
@@ -260,32 +285,32 @@ def _expose(
             )
         if state.group:
             lived = people * (stay + (1 - stay) * to_middle) * (until - start)
-            groups = flow.census[output, :, len(system.states) + line.state]
+            groups = flow.census[output, :, len(system.states) + base.state]
             _spread(state, frame, start, until, lived, groups)
     for index in range(exits):
         share = on_time if index == timed else leave * gathered[index] / hazard if hazard else 0.0
-        _send(flow, net.links[line.link + index], bins, cell, people * share)
-        way = system.ways[state.first + index]
+        _send(flow, layout.links[base.link + index], bins, cell, people * share)
+        edge = system.edges[state.first + index]
         if output >= 0 and share > 0:
             flow.moves[output, state.first + index] += people * share
             if state.group:
-                groups = flow.census[output, :, 2 * len(system.states) + way.flow]
+                groups = flow.census[output, :, 2 * len(system.states) + edge.flow]
                 _spread(state, frame, start, until, people * share, groups)
-            if way.amounts:
+            if edge.amounts:
                 moment = min(max(due, start), end) if index == timed else (start + until) / 2
-                _price(system, frame, way, moment, people * share, flow.totals)
-    if output >= 0 and due_share == 1 and end - mesh.edges[cell] > mesh.instant:
+                _price(system, frame, edge, moment, people * share, flow.totals)
+    if output >= 0 and due_share == 1 and end - mesh.points[cell] > mesh.instant:
         _vote(flow.crowds[cell], max(due, start), people * on_time * (due >= start), mesh.instant)
 
 
 @inline
 def _price(
-    system: System, frame: Frame, way: Record, time: float, people: float, totals: Array
+    system: System, frame: Frame, edge: Record, time: float, people: float, totals: Array
 ) -> None:
-    call(way.amounts, frame, time, 0.0)
+    call(edge.amounts, frame, time, 0.0)
     for outcome in range(system.outcomes):
         if not math.isfinite(frame.out[outcome]):
-            fail(frame, ON_MOVE, time, way.flow)
+            fail(frame, ON_MOVE, time, edge.flow)
         totals[outcome] += people * frame.out[outcome]
 
 
@@ -299,7 +324,7 @@ def _vote(tally: Array, time: float, people: float, tolerance: float) -> None:
 
 @inline
 def _fixed_wait(
-    net: Network,
+    layout: CompartmentLayout,
     frame: Frame,
     mesh: Mesh,
     state: Record,
@@ -312,8 +337,8 @@ def _fixed_wait(
 
     People began evenly through their bin, so their waits end evenly between two times.
     """
-    start, end = mesh.edges[cell], mesh.edges[cell + 1]
-    set_clocks(net, frame.row, number, bins, mesh.middles)
+    start, end = mesh.points[cell], mesh.points[cell + 1]
+    set_clocks(layout, frame.row, number, bins, mesh.middles)
     call(state.dues, frame, 0.0, 0.0)
     timed = 0
     for index in range(state.last - state.first):
@@ -321,10 +346,10 @@ def _fixed_wait(
             fail(frame, IN_STATE, start, -1)
         if frame.out[index] < frame.out[timed]:
             timed = index
-    set_clocks(net, frame.row, number, bins, mesh.edges)
+    set_clocks(layout, frame.row, number, bins, mesh.points)
     call(state.dues, frame, 0.0, 0.0)
     first = frame.out[timed]
-    set_clocks(net, frame.row, number, bins, mesh.edges[1:])
+    set_clocks(layout, frame.row, number, bins, mesh.points[1:])
     call(state.dues, frame, 0.0, 0.0)
     first, last = min(first, frame.out[timed]), max(first, frame.out[timed])
     if not is_entering:

@@ -20,14 +20,14 @@ _INTEGRAND = [(name, "i8") for name in ("values", "breaks", "is_steady")]
 _STATE = np.dtype(
     [*_INTEGRAND, *((name, "i8") for name in ("first", "last", "waits", "dues")), *GROUP_FIELDS]
 )
-_WAY = np.dtype([*_INTEGRAND, ("flow", "i8"), ("amounts", "i8")])
+_EDGE = np.dtype([*_INTEGRAND, ("flow", "i8"), ("amounts", "i8")])
 
 
 class System(NamedTuple):
     """A continuous process, compiled for compartments."""
 
     states: Array
-    ways: Array  # every state's exits, then the arrivals
+    edges: Array  # every state's exits, then the arrivals
     first_arrival: int
     outcomes: int
     interacts: bool
@@ -48,34 +48,37 @@ def _compile(process: Process) -> tuple[System, Machine, list[str]]:
         return {"values": program.vector(values), "breaks": breaks, "is_steady": shape.is_steady}
 
     states: list[Fields] = []
-    ways: list[Fields] = []
+    edges: list[Fields] = []
     for state, exits in enumerate(process.exits):
         values = [
-            *(way.hazard or ZERO for way in exits),
+            *(edge.hazard or ZERO for edge in exits),
             *process.discounted(process.amounts[state]),
         ]
-        waits = [way.gathered(T, U) if way.wait and not way.is_fixed else ZERO for way in exits]
-        dues = [way.due(ZERO) if way.is_fixed else INFINITY for way in exits]
+        waits = [edge.gathered(T, U) if edge.wait and not edge.is_fixed else ZERO for edge in exits]
+        dues = [edge.due(ZERO) if edge.is_fixed else INFINITY for edge in exits]
         states.append(
             integrand(values, f"A rate or amount in state {model.states[state]!r}")
             | {
-                "first": len(ways),
-                "last": len(ways) + len(exits),
+                "first": len(edges),
+                "last": len(edges) + len(exits),
                 "waits": program.unless_zero(waits),
             }
-            | {"dues": program.vector(dues) if any(way.is_fixed for way in exits) else None}
+            | {"dues": program.vector(dues) if any(edge.is_fixed for edge in exits) else None}
             | group_fields(process, program, state)
         )
-        for way in exits:
-            ways.append(
-                {"flow": way.flow, "amounts": program.unless_zero(process.discounted(way.amounts))}
+        for edge in exits:
+            edges.append(
+                {
+                    "flow": edge.flow,
+                    "amounts": program.unless_zero(process.discounted(edge.amounts)),
+                }
             )
-    first_arrival = len(ways)
+    first_arrival = len(edges)
     for arrival, rate in zip(model.arrivals, process.arrival_rates, strict=True):
         fields = integrand([rate], f"The rate of {arrival.name!r}")
-        ways.append(fields | {"flow": model.flows.index(arrival.name)})
+        edges.append(fields | {"flow": model.flows.index(arrival.name)})
     machine = program.compile()
-    tables = table(states, _STATE, machine), table(ways, _WAY, machine)
+    tables = table(states, _STATE, machine), table(edges, _EDGE, machine)
     return (
         System(*tables, first_arrival, len(model.outcomes), bool(model.interaction)),
         machine,

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import FIXED
-from multistate.engines.compartments.layout import Bench, Network, load_parameters
+from multistate.engines.compartments.layout import CompartmentLayout, Scratch, load_parameters
 from multistate.engines.compartments.ssa.candidates import DUE, PAUSE, plain_events
 from multistate.engines.compartments.ssa.propensities import (
-    Arena,
+    ChannelState,
     frame_at,
     rebox,
     refit,
@@ -42,18 +42,18 @@ class Trials(NamedTuple):
 
     values: Array  # by (run, constant)
     keys: Array
-    start: Array  # by (run, line)
+    start: Array  # by (run, base)
     outputs: Array
     weights: Array
     spans: Array
-    moves: Array  # by (run, output, way)
+    moves: Array  # by (run, output, edge)
     totals: Array  # by (run, outcome)
 
 
-class Layout(NamedTuple):
+class Routing(NamedTuple):
     """Where people go, and the compartments that are kept for those with their own clocks."""
 
-    net: Network
+    layout: CompartmentLayout
     reach: Array  # by inflow: its stream, plus the share of that stream up to and including it
     first_single: int
     spare: Array
@@ -61,148 +61,148 @@ class Layout(NamedTuple):
 
 
 @kernel
-def simulate(arena: Arena, layout: Layout, bench: Bench, trials: Trials) -> None:
+def simulate(ssa: ChannelState, routing: Routing, scratch: Scratch, trials: Trials) -> None:
     """Make each run in turn."""
-    status, states = arena.status[0], len(arena.rules.states)
+    status, states = ssa.status[0], len(ssa.rules.states)
     for run in range(len(trials.keys)):
-        bench.report[CASE] = run
-        load_parameters(bench, trials.values[run])
-        fill_weights(arena.rules.decays, frame_at(arena, 0), trials.spans, trials.weights)
-        _begin(arena, layout, trials.keys[run], trials.start[run])
+        scratch.report[CASE] = run
+        load_parameters(scratch, trials.values[run])
+        fill_weights(ssa.rules.decays, frame_at(ssa, 0), trials.spans, trials.weights)
+        _begin(ssa, routing, trials.keys[run], trials.start[run])
         moves, totals = trials.moves[run], trials.totals[run]
         instants, latest = 0, -1.0
         while True:
-            if bench.signal[STOP]:
+            if scratch.signal[STOP]:
                 raise Stopped
             while status.is_stale:
-                rebox(arena, status.used if layout.singles_read_counts else layout.first_single)
-            index = plain_events(arena, trials.outputs, moves)
+                rebox(ssa, status.used if routing.singles_read_counts else routing.first_single)
+            index = plain_events(ssa, trials.outputs, moves)
             if index == PAUSE:
-                bench.signal[PROGRESS] = (run + status.now / status.end) / len(trials.keys)
+                scratch.signal[PROGRESS] = (run + status.now / status.end) / len(trials.keys)
                 continue
             if index == DUE:
-                if arena.dues[1] >= status.end:
+                if ssa.dues[1] >= status.end:
                     break
-                index, status.now = earliest(arena.dues), arena.dues[1]
-                if not arena.channels[index].is_scheduled:
-                    renew(arena, index)
+                index, status.now = earliest(ssa.dues), ssa.dues[1]
+                if not ssa.channels[index].is_scheduled:
+                    renew(ssa, index)
                     continue
-            channel = arena.channels[index]
+            channel = ssa.channels[index]
             instants, latest = instants + 1 if status.now == latest else 0, status.now
-            if instants % 10_000 == 9_999 and instants > states * arena.shared[:states].sum():
-                refuse(arena, frame_at(arena, channel.source), channel, ENDLESS, latest)
+            if instants % 10_000 == 9_999 and instants > states * ssa.shared[:states].sum():
+                refuse(ssa, frame_at(ssa, channel.source), channel, ENDLESS, latest)
             while trials.outputs[status.output] < status.now:
                 status.output += 1
-            moves[status.output, channel.way] += 1
-            _move(arena, layout, trials.weights, totals, index)
+            moves[status.output, channel.edge] += 1
+            _move(ssa, routing, trials.weights, totals, index)
         status.now = status.end
         for number in range(status.used if len(totals) else 0):
-            _settle(arena, trials.weights, totals, number)
-        bench.signal[PROGRESS] = (run + 1) / len(trials.keys)
+            _settle(ssa, trials.weights, totals, number)
+        scratch.signal[PROGRESS] = (run + 1) / len(trials.keys)
 
 
 @inline
-def _begin(arena: Arena, layout: Layout, key: int, start: Array) -> None:
-    status = arena.status[0]
-    status.key, status.now, status.slack = key, 0.0, arena.reactions.most_slack
+def _begin(ssa: ChannelState, routing: Routing, key: int, start: Array) -> None:
+    status = ssa.status[0]
+    status.key, status.now, status.slack = key, 0.0, ssa.reactions.most_slack
     status.candidates = status.draws = status.output = status.free = 0
-    status.used, status.readers, status.is_stale = layout.first_single, len(start), True
-    for node in range(len(arena.weights)):
-        arena.weights[node], arena.dues[node] = 0.0, math.inf
-    for state in range(len(arena.rules.states)):
-        arena.shared[state] = 0
-    for line in range(len(start)):
-        arena.shared[arena.compartments[line].state] += start[line]
-    for number in range(layout.first_single):
-        home = arena.compartments[number]
+    status.used, status.readers, status.is_stale = routing.first_single, len(start), True
+    for node in range(len(ssa.weights)):
+        ssa.weights[node], ssa.dues[node] = 0.0, math.inf
+    for state in range(len(ssa.rules.states)):
+        ssa.shared[state] = 0
+    for base in range(len(start)):
+        ssa.shared[ssa.compartments[base].state] += start[base]
+    for number in range(routing.first_single):
+        home = ssa.compartments[number]
         home.people = start[number] if number < len(start) else 1.0
-        arena.rows[number, arena.rules.anchor] = 0
-        for channel in arena.channels[home.first : home.last]:
+        ssa.rows[number, ssa.rules.anchor] = 0
+        for channel in ssa.channels[home.first : home.last]:
             channel.until, channel.width = -math.inf, math.inf
-        refit(arena, number)
+        refit(ssa, number)
 
 
 @inline
-def _move(arena: Arena, layout: Layout, weights: Array, totals: Array, index: int) -> None:
+def _move(ssa: ChannelState, routing: Routing, weights: Array, totals: Array, index: int) -> None:
     """Make any event: with amounts, from outside, to or from a clock, or out of a box."""
-    rules, status, channel = arena.rules, arena.status[0], arena.channels[index]
-    way, source, target = rules.exits[channel.way], channel.source, channel.target
-    is_arrival = channel.way >= rules.first_arrival
-    if way.amounts:
-        frame = frame_at(arena, source)
-        add_lump(rules, frame, weights, way.amounts, status.now, ON_MOVE, way.flow)
-        _bank(arena, totals, source, 1.0)
+    rules, status, channel = ssa.rules, ssa.status[0], ssa.channels[index]
+    edge, source, target = rules.exits[channel.edge], channel.source, channel.target
+    is_arrival = channel.edge >= rules.first_arrival
+    if edge.amounts:
+        frame = frame_at(ssa, source)
+        add_lump(rules, frame, weights, edge.amounts, status.now, ON_MOVE, edge.flow)
+        _bank(ssa, totals, source, 1.0)
     if is_arrival:
         status.draws += 1
-        place = channel.way - rules.first_arrival + uniform(bits_at(~status.key, status.draws))
-        target = layout.net.inflows[first_above(layout.reach, place)].line
-    if layout.net.lines[target].dimensions:
-        target = _open(arena, layout, target, source, -1 if is_arrival else way.restarts)
+        place = channel.edge - rules.first_arrival + uniform(bits_at(~status.key, status.draws))
+        target = routing.layout.inflows[first_above(routing.reach, place)].base
+    if routing.layout.bases[target].dimensions:
+        target = _open(ssa, routing, target, source, -1 if is_arrival else edge.restarts)
     for side in range(is_arrival, 2):
         number = target if side else source
         if len(totals):
-            _settle(arena, weights, totals, number)
-        home = arena.compartments[number]
+            _settle(ssa, weights, totals, number)
+        home = ssa.compartments[number]
         home.people += 2 * side - 1
-        arena.shared[home.state] += 2 * side - 1
-        box = arena.reactions.boxes + 2 * home.state
-        if not arena.shared[box] <= arena.shared[home.state] <= arena.shared[box + 1]:
+        ssa.shared[home.state] += 2 * side - 1
+        box = ssa.reactions.boxes + 2 * home.state
+        if not ssa.shared[box] <= ssa.shared[home.state] <= ssa.shared[box + 1]:
             status.is_stale = True
     if status.is_stale:
-        status.slack = min(max(2 * status.slack, 1e-9), arena.reactions.most_slack)
+        status.slack = min(max(2 * status.slack, 1e-9), ssa.reactions.most_slack)
     for number in (source, target):
-        home = arena.compartments[number]
+        home = ssa.compartments[number]
         # A scheduled event is spent even if it leaves the size as it was.
         if channel.is_scheduled or not home.least <= home.people <= home.most:
-            refit(arena, number)
-    if source >= layout.first_single:
-        layout.spare[status.free] = source
+            refit(ssa, number)
+    if source >= routing.first_single:
+        routing.spare[status.free] = source
         status.free += 1
 
 
 @inline
-def _open(arena: Arena, layout: Layout, line: int, source: int, restarts: int) -> int:
-    """An empty compartment for one person who enters `line`, with their clocks."""
-    status, net = arena.status[0], layout.net
+def _open(ssa: ChannelState, routing: Routing, base: int, source: int, restarts: int) -> int:
+    """An empty compartment for one person who enters `base`, with their clocks."""
+    status, layout = ssa.status[0], routing.layout
     if status.free:
         status.free -= 1
-        number = layout.spare[status.free]
-    elif status.used == len(arena.compartments):
+        number = routing.spare[status.free]
+    elif status.used == len(ssa.compartments):
         raise Full
     else:
         number = status.used
         status.used += 1
-    home, row = arena.compartments[number], arena.rows[number]
-    copy(arena.rows[line], row)
-    for position in range(net.dimension_of.shape[1]):
-        if net.dimension_of[line, position] != FIXED:
-            row[position] = status.now if restarts >> position & 1 else arena.rows[source, position]
-    state = arena.rules.states[net.lines[line].state]
-    home.state, home.last = net.lines[line].state, home.first + state.last - state.first
+    home, row = ssa.compartments[number], ssa.rows[number]
+    copy(ssa.rows[base], row)
+    for position in range(layout.dimension_of.shape[1]):
+        if layout.dimension_of[base, position] != FIXED:
+            row[position] = status.now if restarts >> position & 1 else ssa.rows[source, position]
+    state = ssa.rules.states[layout.bases[base].state]
+    home.state, home.last = layout.bases[base].state, home.first + state.last - state.first
     home.people = home.least = home.most = 0.0
     for offset in range(state.last - state.first):
-        channel = arena.channels[home.first + offset]
-        channel.way, channel.source = state.first + offset, number
-        channel.target = net.links[net.lines[line].link + offset].line
+        channel = ssa.channels[home.first + offset]
+        channel.edge, channel.source = state.first + offset, number
+        channel.target = layout.links[layout.bases[base].link + offset].base
         channel.until, channel.width = -math.inf, math.inf
     return number
 
 
 @helper
-def _settle(arena: Arena, weights: Array, totals: Array, number: int) -> None:
+def _settle(ssa: ChannelState, weights: Array, totals: Array, number: int) -> None:
     """Add a compartment's state amounts since its size last changed."""
-    home, rules, status = arena.compartments[number], arena.rules, arena.status[0]
+    home, rules, status = ssa.compartments[number], ssa.rules, ssa.status[0]
     now = min(status.now, status.finish)
     if home.state >= 0 and home.people > 0 and rules.states[home.state].accrual != NO_AMOUNTS:
-        discounting = Discounting(weights, arena.work)
-        add_stay(rules, frame_at(arena, number), discounting, rules.states[home.state], now)
-        _bank(arena, totals, number, home.people)
-    arena.rows[number, rules.anchor] = now
+        discounting = Discounting(weights, ssa.work)
+        add_stay(rules, frame_at(ssa, number), discounting, rules.states[home.state], now)
+        _bank(ssa, totals, number, home.people)
+    ssa.rows[number, rules.anchor] = now
 
 
 @inline
-def _bank(arena: Arena, totals: Array, number: int, people: float) -> None:
+def _bank(ssa: ChannelState, totals: Array, number: int, people: float) -> None:
     """Move one person's amounts from a row to the totals, for this many people."""
     for outcome in range(len(totals)):
-        totals[outcome] += people * arena.rows[number, arena.rules.totals + outcome]
-        arena.rows[number, arena.rules.totals + outcome] = 0
+        totals[outcome] += people * ssa.rows[number, ssa.rules.totals + outcome]
+        ssa.rows[number, ssa.rules.totals + outcome] = 0

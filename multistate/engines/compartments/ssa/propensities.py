@@ -34,7 +34,7 @@ CHANNEL = np.dtype(
     # A candidate under `sure` is an event. `low` and `high` are for one person, `drift` is the
     # part of their gap that is due to time, and they hold `until` a window of `width` closes.
     [(name, "f8") for name in ("sure", "low", "high", "drift", "until", "width")]
-    + [(name, "i8") for name in ("way", "source", "target", "fired")]
+    + [(name, "i8") for name in ("edge", "source", "target", "fired")]
     # Whether a move only changes two counts; whether its time in `dues` is that of an event.
     + [("is_plain", "?"), ("is_scheduled", "?")],
     align=True,
@@ -49,8 +49,8 @@ STATUS = np.dtype(
 )
 
 
-class Arena(NamedTuple):
-    """The compartments are the lines, the streams of arrivals, and people with their own clocks."""
+class ChannelState(NamedTuple):
+    """The compartments are the bases, the streams of arrivals, and people with their own clocks."""
 
     rules: Rules
     reactions: Reactions
@@ -67,56 +67,56 @@ class Arena(NamedTuple):
 
 
 @inline
-def frame_at(arena: Arena, compartment: int) -> Frame:
+def frame_at(ssa: ChannelState, compartment: int) -> Frame:
     """The frame for the people of one compartment."""
-    return Frame(arena.rows[np.uint64(compartment)], arena.shared, arena.out, arena.report)
+    return Frame(ssa.rows[np.uint64(compartment)], ssa.shared, ssa.out, ssa.report)
 
 
 @inline
-def refit(arena: Arena, number: int) -> None:
-    """Put a new box around a compartment's size, and bring its channels into line."""
-    home, now = arena.compartments[number], arena.status[0].now
+def refit(ssa: ChannelState, number: int) -> None:
+    """Put a new box around a compartment's size, and bring its channels up to date."""
+    home, now = ssa.compartments[number], ssa.status[0].now
     margin = np.floor(min(home.people / 5, 1.5 * math.sqrt(home.people)))
     margin = margin if home.first < home.last else math.inf
     home.least, home.most = home.people - margin, home.people + margin
     for index in range(home.first, home.last):
-        channel = arena.channels[index]
+        channel = ssa.channels[index]
         waste = home.people * channel.drift * (channel.until - now)
         if home.people == 0 or channel.until <= now or waste > 4 * _WASTE:
-            renew(arena, index)
+            renew(ssa, index)
         else:
-            _weigh(arena, index)
+            _weigh(ssa, index)
 
 
 @inline
-def _weigh(arena: Arena, index: int) -> None:
-    channel = arena.channels[index]
-    home = arena.compartments[channel.source]
+def _weigh(ssa: ChannelState, index: int) -> None:
+    channel = ssa.channels[index]
+    home = ssa.compartments[channel.source]
     channel.sure = home.least * channel.low
-    set_weight(arena.weights, index, home.most * channel.high)
+    set_weight(ssa.weights, index, home.most * channel.high)
 
 
 @inline
-def rebox(arena: Arena, compartments: int) -> None:
+def rebox(ssa: ChannelState, compartments: int) -> None:
     """Put new boxes around the counts, and renew the channels that read them.
 
     The more such channels there are, the wider the boxes, so that renewals stay rare.
     """
-    status, reactions = arena.status[0], arena.reactions
+    status, reactions = ssa.status[0], ssa.reactions
     status.is_stale, status.is_tight = False, True
     for state in range(len(reactions.is_counted)):
-        count, box = arena.shared[state], reactions.boxes + 2 * state
-        arena.shared[box], arena.shared[box + 1] = -math.inf, math.inf
+        count, box = ssa.shared[state], reactions.boxes + 2 * state
+        ssa.shared[box], ssa.shared[box + 1] = -math.inf, math.inf
         if reactions.is_counted[state]:
             widest = min(math.sqrt(4 * status.readers * (count + 1)), count + 3)
             margin = np.floor(status.slack * widest)
-            arena.shared[box], arena.shared[box + 1] = max(count - margin, 0), count + margin
+            ssa.shared[box], ssa.shared[box + 1] = max(count - margin, 0), count + margin
             status.is_tight &= margin == 0
     readers = 1 + compartments // 16
-    for home in arena.compartments[:compartments]:
+    for home in ssa.compartments[:compartments]:
         for index in range(home.first, home.last):
-            if reactions.is_crowded[arena.channels[index].way]:
-                renew(arena, index)
+            if reactions.reads_count[ssa.channels[index].edge]:
+                renew(ssa, index)
                 readers += home.people > 0
     status.readers, status.patience = readers, 64 + 8 * readers
 
@@ -129,37 +129,37 @@ def tighten(status: Record) -> None:
 
 
 @helper
-def renew(arena: Arena, index: int) -> None:
+def renew(ssa: ChannelState, index: int) -> None:
     """Give a channel a new bound, or else the time of its next event."""
-    channel, status = arena.channels[index], arena.status[0]
-    home, way = arena.compartments[channel.source], arena.rules.exits[channel.way]
+    channel, status = ssa.channels[index], ssa.status[0]
+    home, edge = ssa.compartments[channel.source], ssa.rules.exits[channel.edge]
     channel.low = channel.high = channel.drift = 0.0
     channel.until, channel.is_scheduled, due = -math.inf, False, math.inf
-    if home.people > 0 and not (status.is_stale and arena.reactions.is_crowded[channel.way]):
-        frame = frame_at(arena, channel.source)
-        if way.method < INTEGRATED and _bound(arena, frame, way, channel, home.people):
+    if home.people > 0 and not (status.is_stale and ssa.reactions.reads_count[channel.edge]):
+        frame = frame_at(ssa, channel.source)
+        if edge.method < INTEGRATED and _bound(ssa, frame, edge, channel, home.people):
             due = channel.until if channel.until < status.finish else math.inf
         else:
             home.least = home.most = home.people
-            due = _schedule(arena, frame, way, channel, home.people)
-    _weigh(arena, index)
-    set_time(arena.dues, index, due)
+            due = _schedule(ssa, frame, edge, channel, home.people)
+    _weigh(ssa, index)
+    set_time(ssa.dues, index, due)
 
 
 @inline
-def _bound(arena: Arena, frame: Frame, way: Record, channel: Record, people: float) -> bool:
+def _bound(ssa: ChannelState, frame: Frame, edge: Record, channel: Record, people: float) -> bool:
     """Find a window over which the hazard's range is narrow enough. False if there is none."""
-    status, is_steady = arena.status[0], arena.reactions.is_steady[channel.way]
-    is_loose = arena.reactions.is_crowded[channel.way] and not status.is_tight
+    status, is_steady = ssa.status[0], ssa.reactions.is_steady[channel.edge]
+    is_loose = ssa.reactions.reads_count[channel.edge] and not status.is_tight
     now, boxed = status.now, 0.0
     if is_loose and not is_steady:
-        call(way.span, frame, now, now)
+        call(edge.span, frame, now, now)
         boxed = 2 * (frame.out[1] - frame.out[0])
-    finest = max(arena.rules.finest, now * 1e-13)
+    finest = max(ssa.rules.finest, now * 1e-13)
     width = math.inf if is_steady else 1.5 * channel.width
     while True:
         last = max(min(now + width, status.finish), now)
-        doubt = call(way.span, frame, now, last)
+        doubt = call(edge.span, frame, now, last)
         drift = 0.0 if is_steady else frame.out[1] - frame.out[0] - boxed
         waste = people * drift * (last - now)
         if waste <= _WASTE or width <= finest or not boxed < math.inf:
@@ -173,38 +173,40 @@ def _bound(arena: Arena, frame: Frame, way: Record, channel: Record, people: flo
     if not is_bounded:
         return False
     if doubt:
-        low, last = 0.0, min(last, first_invalid(way.hazard, way.breaks, frame, now, last))
+        low, last = 0.0, min(last, first_invalid(edge.hazard, edge.breaks, frame, now, last))
         if last <= now + 1e-10 * max(now, 1) and last < status.finish:
-            refuse(arena, frame, channel, IN_STATE, last)
+            refuse(ssa, frame, channel, IN_STATE, last)
     channel.low, channel.high, channel.drift = low, high, drift
     channel.until, channel.width = last, max(width, finest)
     return True
 
 
 @inline
-def _schedule(arena: Arena, frame: Frame, way: Record, channel: Record, people: float) -> float:
+def _schedule(
+    ssa: ChannelState, frame: Frame, edge: Record, channel: Record, people: float
+) -> float:
     """When the first of `people` leaves; or, near a pole, when to look for a bound again."""
-    status = arena.status[0]
+    status = ssa.status[0]
     status.draws += 1
     now, exposure = status.now, exponential(bits_at(~status.key, status.draws)) / people
-    if way.method == WAITED:
-        due = call(way.hazard, frame, now, exposure)
+    if edge.method == WAITED:
+        due = call(edge.hazard, frame, now, exposure)
         if math.isnan(due):
-            refuse(arena, frame, channel, IN_STATE, now)
+            refuse(ssa, frame, channel, IN_STATE, now)
         channel.is_scheduled = True
         return due
     end = status.finish
-    last = min(now + (arena.rules.cell if way.method == INTEGRATED else way.widest), end)
-    hazard = Integrand(way.integrand, way.breaks, 1, way.widest)
-    ending, time = integrate(hazard, frame, now, last, exposure, arena.work)
+    last = min(now + (ssa.rules.cell if edge.method == INTEGRATED else edge.widest), end)
+    hazard = Integrand(edge.integrand, edge.breaks, 1, edge.widest)
+    ending, time = integrate(hazard, frame, now, last, exposure, ssa.work)
     if ending != DONE and ending != REACHED:
-        refuse(arena, frame, channel, TOO_SHARP if ending == SHARP else IN_STATE, time)
+        refuse(ssa, frame, channel, TOO_SHARP if ending == SHARP else IN_STATE, time)
     channel.is_scheduled = ending == REACHED
     return time if time < end else math.inf
 
 
 @inline
-def refuse(arena: Arena, frame: Frame, channel: Record, kind: int, time: float) -> None:
+def refuse(ssa: ChannelState, frame: Frame, channel: Record, kind: int, time: float) -> None:
     """Stop with a fault in a channel's hazard."""
-    is_arrival = kind == IN_STATE and channel.way >= arena.rules.first_arrival
-    fail(frame, IN_ARRIVAL if is_arrival else kind, time, arena.rules.exits[channel.way].flow)
+    is_arrival = kind == IN_STATE and channel.edge >= ssa.rules.first_arrival
+    fail(frame, IN_ARRIVAL if is_arrival else kind, time, ssa.rules.exits[channel.edge].flow)

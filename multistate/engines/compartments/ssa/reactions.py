@@ -16,10 +16,10 @@ from multistate.expressions.nodes import Node, apply, leaf
 
 
 class Reactions(NamedTuple):
-    """What hazards read. Ways are numbered as in the rules."""
+    """What hazards read. Edges are numbered as in the rules."""
 
-    is_steady: Array  # by way: time plays no part
-    is_crowded: Array  # by way: it reads count()
+    is_steady: Array  # by edge: time plays no part
+    reads_count: Array  # by edge: it reads count()
     is_counted: Array  # by state
     boxes: int  # in `shared`: the least and the greatest count of each state in turn
     most_slack: float  # 0 if some hazard has no range over a box of counts
@@ -31,16 +31,16 @@ def compile_reactions(process: Process) -> tuple[CompiledRules, Reactions]:
 
 
 def _compile(process: Process) -> tuple[CompiledRules, Reactions]:
-    exits = [way.hazard or nodes.ZERO for ways in process.exits for way in ways]
+    exits = [edge.hazard or nodes.ZERO for edges in process.exits for edge in edges]
     hazards, writer = [*exits, *process.arrival_rates], _Writer(process)
     counted = [count.value for count in nodes.leaves(hazards, "count")]
-    crowded = [hazard for hazard in hazards if "count" in hazard.ops]
+    interacting = [hazard for hazard in hazards if "count" in hazard.ops]
     return writer.finish(), Reactions(
         is_steady=np.array(["t" not in hazard.ops for hazard in hazards], bool),
-        is_crowded=np.array(["count" in hazard.ops for hazard in hazards], bool),
+        reads_count=np.array(["count" in hazard.ops for hazard in hazards], bool),
         is_counted=np.isin(np.arange(len(process.exits)), counted),
         boxes=writer.boxes,
-        most_slack=float(all(can_bound(x, frozenset({"t", "count"})) for x in crowded)),
+        most_slack=float(all(can_bound(x, frozenset({"t", "count"})) for x in interacting)),
     )
 
 

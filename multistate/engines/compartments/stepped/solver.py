@@ -8,8 +8,8 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
-from multistate.engines.compartments.builder import Grouping, fault_in
-from multistate.engines.compartments.layout import Bench, blank_scratch, lay_out
+from multistate.engines.compartments.builder import CompartmentBuilder, fault_in
+from multistate.engines.compartments.layout import Scratch, blank_scratch, lay_out
 from multistate.engines.compartments.stepped.chain import Course, Runs, advance, compile_chain
 from multistate.engines.contract import Job, Plan, Work, census_width
 from multistate.engines.runtime.accrual import blank_weights
@@ -42,10 +42,12 @@ class Stepper:
         assert plan.grid is not None
         self.plan, steps = plan, plan.grid.steps
         enough = min(plan.bins or _ENOUGH_BINS, steps)
-        self.grouping = Grouping(plan, lambda found: found.occupied(enough) * steps <= _BUDGET)
-        self.chain, self.machine = compile_chain(self.grouping.process)
-        self.stoichiometry = Stoichiometry(self.grouping.process)
-        first = self.grouping.first
+        self.builder = CompartmentBuilder(
+            plan, lambda found: found.occupied(enough) * steps <= _BUDGET
+        )
+        self.chain, self.machine = compile_chain(self.builder.process)
+        self.stoichiometry = Stoichiometry(self.builder.process)
+        first = self.builder.first
         self.per_bin = math.ceil(steps / plan.bins) if plan.bins else _steps_per_bin(first, steps)
         self.bins = math.ceil(steps / self.per_bin)
         self.work = lay_out(first, self.bins).size * steps
@@ -61,38 +63,38 @@ class Stepper:
     def work_of(self, jobs: Sequence[Job]) -> Work:
         """The work of a run that is made up of `jobs`."""
         return Work(
-            jobs, self.notes, self.grouping.approximate, self.bins if self.is_binned else None
+            jobs, self.notes, self.builder.approximate, self.bins if self.is_binned else None
         )
 
-    def bench(self, compartments: Compartments, signal: Array) -> Bench:
+    def scratch(self, compartments: Compartments, signal: Array) -> Scratch:
         """Scratch space for one job."""
         return blank_scratch(
-            compartments, self.machine, self.stoichiometry.ways + self.chain.outcomes + 1, signal
+            compartments, self.machine, self.stoichiometry.edges + self.chain.outcomes + 1, signal
         )
 
     def step(
         self, compartments: Compartments, start: Array, runs: Array, keys: Array, signal: Array
     ) -> Stepped:
-        """Make runs, given as rows of (case, strategy), from people by (run, line, replicate)."""
-        plan, chain, net = self.plan, self.chain, lay_out(compartments, self.bins)
+        """Make runs, given as rows of (case, strategy), from people by (run, base, replicate)."""
+        plan, chain, layout = self.plan, self.chain, lay_out(compartments, self.bins)
         model = plan.model
-        count, side, outputs = len(runs), start.shape[2], output_times_of(plan).outputs
+        count, replicate, outputs = len(runs), start.shape[2], output_times_of(plan).outputs
         weights, spans = blank_weights(plan)
         course = Course(int(plan.end), self.per_bin, outputs, spans, weights[0], private(self.bins))
         arrays = Runs(
             values=plan.constants(runs),
             keys=keys,
             start=np.ascontiguousarray(start),
-            mass=private(2, net.size, side),
-            left=private(side),
-            occupancy=private(count, len(outputs), len(chain.states), side),
-            moves=private(count, len(outputs), len(chain.ways), side),
-            totals=private(count, chain.outcomes, side),
-            census=private(count, len(outputs), model.group_count, census_width(model), side),
+            mass=private(2, layout.size, replicate),
+            left=private(replicate),
+            occupancy=private(count, len(outputs), len(chain.states), replicate),
+            moves=private(count, len(outputs), len(chain.edges), replicate),
+            totals=private(count, chain.outcomes, replicate),
+            census=private(count, len(outputs), model.group_count, census_width(model), replicate),
         )
-        scratch = self.bench(compartments, signal)
+        scratch = self.scratch(compartments, signal)
         try:
-            advance(chain, net, scratch, course, arrays)
+            advance(chain, layout, scratch, course, arrays)
         except Invalid:
             raise fault_in(plan, scratch.report, *runs[int(scratch.report[CASE])]) from None
         occupancy, moves, totals, census = (np.moveaxis(array, -1, 1) for array in arrays[-4:])

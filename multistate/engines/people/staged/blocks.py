@@ -222,21 +222,21 @@ def _admit(
         frame_of(workspace, task.case, task.strategy),
         recorder_of(workspace, task.case, task.strategy),
     )
-    key, way = workspace.keys[task.case], rules.first_arrival + stream
+    key, edge = workspace.keys[task.case], rules.first_arrival + stream
     now, due, size = cursor[0], int(cursor[1]), 0
     while size < CHUNK and (due or now < until):
         if workspace.signal[STOP]:
             raise Stopped
         if due:
             due -= 1
-            arrive(rules, chunk, frame, recorder, key, way, now, due, size)
+            arrive(rules, chunk, frame, recorder, key, edge, now, due, size)
             chunk.rows[size, tables.number] = chunk.members[size].number
             chunk.rows[size, tables.counted] = -1  # The census has yet to see them.
             size += 1
         elif rules.stepped:
-            due, now = arrivals_in_step(frame, key, rules.exits[way], int(now)), now + 1
+            due, now = arrivals_in_step(frame, key, rules.exits[edge], int(now)), now + 1
         else:
-            time = next_arrival(rules, chunk, frame, recorder, key, way, now, until, size)
+            time = next_arrival(rules, chunk, frame, recorder, key, edge, now, until, size)
             if time >= until:
                 break
             due, now = 1, time

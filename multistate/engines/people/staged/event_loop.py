@@ -33,7 +33,7 @@ from multistate.engines.runtime.rules import Rules
 # their steady exits comes before `calm`.
 NEXT = np.dtype(
     [(name, "f8") for name in ("time", "found", "calm")]
-    + [(name, "i8") for name in ("way", "due", "repeat", "fault", "flow")]
+    + [(name, "i8") for name in ("edge", "due", "repeat", "fault", "flow")]
 )
 
 
@@ -138,16 +138,16 @@ def _offer(searches: Rules, tables: EventTables, turn: int, member: Record, comi
     time = np.floor(member.best) + 1 if searches.stepped else member.best
     if time < coming.time:
         coming.time, coming.found = time, math.inf
-        coming.way, coming.due, coming.fault = -1, 0, NO_FAULT
+        coming.edge, coming.due, coming.fault = -1, 0, NO_FAULT
     if time > coming.time:
         return
     if member.fault != NO_FAULT:
-        coming.fault, coming.flow = member.fault, searches.exits[member.way].flow
+        coming.fault, coming.flow = member.fault, searches.exits[member.edge].flow
         coming.found = member.best
     elif turn >= FIRST_RATE:
         coming.due |= 1 << tables.rated[turn - FIRST_RATE]
     elif member.best < coming.found and coming.fault == NO_FAULT:
-        coming.way, coming.found = tables.originals[member.way], member.best
+        coming.edge, coming.found = tables.originals[member.edge], member.best
 
 
 @helper
@@ -170,15 +170,15 @@ def _step(
         own, member, coming = frame_for(chunk, frame, who), chunk.members[who], pending.nexts[who]
         number = int(own.row[STATE])
         state, now = rules.states[number], _clock(rules, tables, own.row)
-        coming.way, coming.fault = -1, NO_FAULT
+        coming.edge, coming.fault = -1, NO_FAULT
         first_rate = number * (FIRST_RATE + rated) + FIRST_RATE
-        while now < until and coming.way < 0 and coming.due == 0:
+        while now < until and coming.edge < 0 and coming.due == 0:
             for turn in range(rated):
-                way = searches.exits[searches.states[first_rate + turn].first]
-                hazard = call(way.hazard, own, now, 0.0)
+                edge = searches.exits[searches.states[first_rate + turn].first]
+                hazard = call(edge.hazard, own, now, 0.0)
                 if math.isnan(hazard):
-                    fail(own, IN_STATE, now, way.flow)
-                if uniform(bits_at(member.key + way.key, int(now))) < -math.expm1(-hazard):
+                    fail(own, IN_STATE, now, edge.flow)
+                if uniform(bits_at(member.key + edge.key, int(now))) < -math.expm1(-hazard):
                     coming.due |= 1 << tables.rated[turn]
             stop = now + 1 if rated else until
             if state.first < state.last:
@@ -187,9 +187,9 @@ def _step(
                 stop = own.row[rules.anchor]
                 if math.isnan(taken):
                     fail(own, IN_STATE, stop - 1, -1)
-                coming.way = state.first + int(taken) if taken >= 0 else -1
+                coming.edge = state.first + int(taken) if taken >= 0 else -1
             own.row[tables.searched] = now = stop
-        coming.time = now if coming.way >= 0 or coming.due else math.inf
+        coming.time = now if coming.edge >= 0 or coming.due else math.inf
 
 
 @helper
@@ -215,19 +215,19 @@ def _take(
             fail(own, coming.fault, coming.found, coming.flow)
         is_instant = not rules.stepped and now == _clock(rules, tables, own.row)
         own.row[tables.searched] = member.start = now
-        if coming.way >= 0:
-            count_instant(rules, own, member, is_instant, coming.way)
+        if coming.edge >= 0:
+            count_instant(rules, own, member, is_instant, coming.edge)
             coming.calm = 0
             if is_counted:
                 _count_out(rules, tables, own, recorder, pending, now)
                 output, group = output_after(recorder.output_times, now), int(own.row[tables.cell])
-                column = 2 * len(rules.states) + rules.exits[coming.way].flow
+                column = 2 * len(rules.states) + rules.exits[coming.edge].flow
                 pending.census[output, group, column] += 1
             state = rules.states[int(own.row[STATE])]
-            leave(rules, own, recorder, state, member.number, coming.way, now)
+            leave(rules, own, recorder, state, member.number, coming.edge, now)
             for index in range(tables.waits):
                 own.row[tables.offsets + index] = 0
-            coming.due |= tables.triggers[coming.way]
+            coming.due |= tables.triggers[coming.edge]
             if is_counted:
                 count_in(tables, own, recorder.output_times, pending.census, rules.stepped, now)
         # At the last grid point, events wait for those that are set for it.

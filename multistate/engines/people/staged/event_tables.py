@@ -109,8 +109,8 @@ class _EventWriter(RuleWriter):
         extras += [f"offset {name}" for name in self._waits]
         super().__init__(process, every_step, extras + [f"held {x}" for x in sorted(model.held)])
 
-    def exposure(self, way: Exit) -> Node:
-        return U if way.is_fixed else U + slot(self.extras[f"offset {way.transition.name}"])
+    def exposure(self, edge: Exit) -> Node:
+        return U if edge.is_fixed else U + slot(self.extras[f"offset {edge.transition.name}"])
 
     def write(self) -> CompiledEvents:
         process, model, extras = self.process, self.model, self.extras
@@ -133,10 +133,10 @@ class _EventWriter(RuleWriter):
             events.append(fields)
             targets += change
         rated = [index for index, event in enumerate(model.events) if event.rate]
-        ways = [self._rate(index, state) for state in range(len(model.states)) for index in rated]
+        edges = [self._rate(index, state) for state in range(len(model.states)) for index in rated]
         states = [self._more(state) for state in range(len(model.states))]
         compiled = self.finish()
-        searches, originals = self._searches(compiled, table(ways, EXIT, compiled.machine))
+        searches, originals = self._searches(compiled, table(edges, EXIT, compiled.machine))
         tables = EventTables(
             events=table(events, _EVENT, compiled.machine),
             targets=np.array(targets, np.int64),
@@ -164,11 +164,11 @@ class _EventWriter(RuleWriter):
         later = [event for event in self.model.events if event.at != (0,)]
         written = {process.attribute_slots[name] for event in later for name in event.changes}
         rated = np.arange(len(rates)).reshape(len(rules.states), len(rates) // len(rules.states))
-        for state, ways, events in zip(rules.states, process.exits, rated, strict=True):
+        for state, edges, events in zip(rules.states, process.exits, rated, strict=True):
             is_steady = np.array(
                 [
                     bool(later and w.hazard) and written.isdisjoint(slots_read([w.hazard or ZERO]))
-                    for w in ways
+                    for w in edges
                 ],
                 bool,
             )
@@ -188,9 +188,9 @@ class _EventWriter(RuleWriter):
             changes[index] = where(slot(self.extras[f"held {name}"]), slot(index), changes[index])
         return changes
 
-    def _triggers(self, way: Exit) -> int:
+    def _triggers(self, edge: Exit) -> int:
         events = enumerate(self.model.events)
-        return sum(1 << index for index, event in events if way.transition.name in event.on)
+        return sum(1 << index for index, event in events if edge.transition.name in event.on)
 
     def _rate(self, index: int, state: int) -> Fields:
         event = self.model.events[index]
@@ -208,10 +208,10 @@ class _EventWriter(RuleWriter):
     def _more(self, state: int) -> Fields:
         """The hazard that each wait has gathered since the state was entered, and the group."""
         gathered = dict.fromkeys(self._waits, ZERO)
-        for way in self.process.exits[state]:
-            if way.transition.name in gathered:
-                now, then = way.cumulative(T), way.cumulative(nodes.greater(slot(ENTERED), 0))
-                gathered[way.transition.name] = where(now < INFINITY, now - then, 0)
+        for edge in self.process.exits[state]:
+            if edge.transition.name in gathered:
+                now, then = edge.cumulative(T), edge.cumulative(nodes.greater(slot(ENTERED), 0))
+                gathered[edge.transition.name] = where(now < INFINITY, now - then, 0)
         fields: Fields = {"gathered": self.program.unless_zero(list(gathered.values()))}
         return fields | group_fields(self.process, self.program, state)
 
