@@ -11,7 +11,7 @@ from benchmarks.hand_tuned import WORKLOADS
 from benchmarks.measure import Finding, Task, race
 from multistate.model.model import definition_of
 from multistate.runner.run import execute
-from multistate.runner.settings import Options, settle
+from multistate.runner.settings import Options, resolve_setup
 
 MILLION = 1_000_000
 
@@ -41,7 +41,7 @@ def findings() -> Iterator[Finding]:
     yield Finding("The same on `des` with everyone's age different", *times, None)
 
     # Visiting every day costs the same for each person, so a fiftieth of them is timed.
-    setup = settle(
+    setup = resolve_setup(
         definition_of(stroke), Options(engine="micro", size=MILLION // 50, seed=1, workers=1)
     )
     daily = partial(execute, replace(setup, plan=replace(setup.plan, skipping=False)))

@@ -15,7 +15,7 @@ from multistate.model.model import Model, definition_of
 from multistate.runner.assemble import measures_of
 from multistate.runner.parallel.ranks import ranks_of
 from multistate.runner.run import execute
-from multistate.runner.settings import Length, Options, Setup, settle, whole
+from multistate.runner.settings import Length, Options, Setup, resolve_setup, whole
 
 
 def coverage(
@@ -52,7 +52,7 @@ def coverage(
         raise ModelError(f"This should lie between 0 and 1, like 0.95, not {level!r}.", key="level")
     # Without outcomes to add up, leap can jump from one output time to the next.
     whole_model = definition_of(model)
-    bare = whole_model.kept("bare", lambda: replace(whole_model, outcomes=(), _kept={}))
+    bare = whole_model.cached("bare", lambda: whole_model.changed(outcomes=()))
     name = _measure(bare, measure)
     sizes = [
         whole(size, "sizes", 1) for size in (sizes if isinstance(sizes, Iterable) else [sizes])
@@ -74,7 +74,7 @@ def coverage(
     )
     tables, empty, notes = [], [], []
     for size in dict.fromkeys(sizes):
-        setup = settle(bare, replace(options, size=size))
+        setup = resolve_setup(bare, replace(options, size=size))
         if setup.engine.level == "expectation":
             raise ModelError(f"{engine} has no noise. Use a stochastic engine.", key="engine")
         options = replace(options, seed=setup.plan.seed)
@@ -129,9 +129,9 @@ def _expectation(setup: Setup, options: Options) -> Setup:
     model = setup.plan.model
     on_steps = setup.engine.stepped and (model.cycle or options.step or model.spec.run.step)
     if on_steps:
-        return settle(model, replace(options, engine="cohort"))
+        return resolve_setup(model, replace(options, engine="cohort"))
     times, until = [float(time) for time in setup.plan.times], float(setup.plan.until)
-    return settle(model, replace(options, engine="ode", times=times, until=until))
+    return resolve_setup(model, replace(options, engine="ode", times=times, until=until))
 
 
 def _shares(setup: Setup, name: str, notes: list[str]) -> tuple[Array, Array]:

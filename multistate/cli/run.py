@@ -51,7 +51,7 @@ def run(
     from multistate.model.model import definition_of
     from multistate.runner.assemble import assemble
     from multistate.runner.run import execute, spilling
-    from multistate.runner.settings import Options, settle
+    from multistate.runner.settings import Options, resolve_setup
 
     with working(context, loaded, _FILES) as job:
         options = Options(
@@ -72,7 +72,7 @@ def run(
             groups=groups,
             bins=bins,
         )
-        setup = settle(definition_of(loaded), options)
+        setup = resolve_setup(definition_of(loaded), options)
         result = spilling(loaded, setup) if out else assemble(loaded, setup, execute(setup))
     if out is not None:
         _write(result, job)

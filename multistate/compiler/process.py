@@ -113,7 +113,7 @@ class Process:
     @classmethod
     def of(cls, model: Definition, step: Fraction | None) -> "Process":
         """The process for `step`, lowered once for each model."""
-        return model.kept(("process", step), lambda: cls(model, step))
+        return model.cached(("process", step), lambda: cls(model, step))
 
     def program(self, extra_slots: int = 0) -> Program:
         """An empty program for rows with `extra_slots` of the engine's own after the attributes."""
@@ -182,7 +182,7 @@ class Process:
     def groups(self) -> list[Node]:
         """For each state, the number of the group that someone is reported in at `T`."""
         number = ZERO
-        for axis in self.model.divisions:
+        for axis in self.model.subgroup_axes:
             number = axis.index if number is ZERO else number * len(axis.levels) + axis.index
         return [self.lower(number, state) for state in range(len(self.exits))]
 

@@ -59,7 +59,7 @@ class Outbreak:
         people, places = self.population._people, self.population._places
         if by == "place_type":
             labels, groups = np.array(PLACES), places["kind"]
-            sizes = np.bincount(groups, self.population._town.places["size"], len(labels))
+            sizes = np.bincount(groups, self.population._arrays.places["size"], len(labels))
             sizes[EMERGENCY:] = 0  # Care units have visitors, so their staff are no denominator.
         elif by == "age":
             edges = np.union1d(0, axes_of({"age": ages}, "ages")[0][1] or ())
@@ -105,8 +105,8 @@ class Outbreak:
 
         `waiting` counts those who needed a bed and had none.
         """
-        town = self.population._town
-        units, kinds = town.units["place"], town.places["kind"][town.units["place"]]
+        arrays = self.population._arrays
+        units, kinds = arrays.units["place"], arrays.places["kind"][arrays.units["place"]]
 
         def count(run: Run) -> pd.DataFrame:
             starts = np.arange(0, len(run["occupied"]), 2)

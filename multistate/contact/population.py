@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from multistate.contact.engine.layout import Town, town_of
+from multistate.contact.engine.layout import PopulationArrays, arrays_of
 from multistate.contact.places import EMERGENCY, HOSPITAL, Columns, Sites, arrange, coordinates
 from multistate.contact.register import NONE, read_register, wanted
 from multistate.contact.sweden import YEAR, synthetic_register
@@ -117,7 +117,7 @@ class Population:
         places, (east, north) = self._places, coordinates(self._places["square"]).T
         columns = {"type": pd.Categorical.from_codes(places["kind"], PLACES)}
         columns |= {name: _optional(places[name]) for name in ("site", "region")}
-        columns |= {"east": east, "north": north, "members": self._town.places["size"].copy()}
+        columns |= {"east": east, "north": north, "members": self._arrays.places["size"].copy()}
         return pd.DataFrame(columns | {name: places[name] for name in ("emergency", "hospital")})
 
     @cached_property
@@ -129,8 +129,8 @@ class Population:
         return digest.hexdigest()
 
     @cached_property
-    def _town(self) -> Town:
-        return town_of(self._people, self._places)
+    def _arrays(self) -> PopulationArrays:
+        return arrays_of(self._people, self._places)
 
     def __len__(self) -> int:
         return len(self._people["id"])

@@ -18,7 +18,7 @@ from multistate.model.model import Model, definition_of, rewritten, with_values
 from multistate.runner.assemble import assemble
 from multistate.runner.notes import WITHOUT_POLICIES
 from multistate.runner.run import execute
-from multistate.runner.settings import Length, Options, Setup, settle, whole
+from multistate.runner.settings import Length, Options, Setup, resolve_setup, whole
 
 _MOST_DAYS = 100_000
 _INDEX_CASES = 20_000
@@ -92,8 +92,8 @@ def prepared(
     definition = definition_of(model)
     if not isinstance(population, Population):
         raise ModelError("Give a multistate.contact.Population.", key="population")
-    course = definition.kept("course", lambda: _course(model))
-    setup = settle(course, replace(options, engine="des", size=len(population)))
+    course = definition.cached("course", lambda: _course(model))
+    setup = resolve_setup(course, replace(options, engine="des", size=len(population)))
     if "people" in setup.plan.record:
         raise ModelError("An outbreak keeps its infections and events, not people.", key="record")
     if setup.plan.until / unit_length("day", course.time_unit) > _MOST_DAYS:
@@ -101,7 +101,7 @@ def prepared(
     seeds = sum(definition.population.counts.values()) if seeds is None else seeds
     seeds = whole(seeds, "seeds", 1, len(population))
     engine = ContactEngine(
-        "contact", "people", False, frozenset(), population._town, seeds, seeds_only
+        "contact", "people", False, frozenset(), population._arrays, seeds, seeds_only
     )
     notes = [*population.notes, *(note for note in setup.notes if note != WITHOUT_POLICIES)]
     plan = replace(setup.plan, setting=f"{population.digest} {seeds} {seeds_only}")

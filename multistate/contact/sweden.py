@@ -41,12 +41,12 @@ def synthetic_register(size: int, *, seed: int = 0) -> pd.DataFrame:
     people, family = _families(random, size)
     towns = np.sort(random.choice(_MUNICIPALITIES, family[-1] + 1, p=weights)).astype(np.int16)
     people["DwSquare"] = _dwellings(random, towns, centres, weights)[family]
-    town, age = towns[family], YEAR - people["BirthY"]
-    people |= _schools(random, age, town, people["DwSquare"])
+    arrays, age = towns[family], YEAR - people["BirthY"]
+    people |= _schools(random, age, arrays, people["DwSquare"])
     is_working = (
         (age >= 19) & (age < 65) & (people["SchoolID"] == NONE) & (random.random(size) < 0.8)
     )
-    people |= _jobs(random, np.flatnonzero(is_working), town, centres, weights, people)
+    people |= _jobs(random, np.flatnonzero(is_working), arrays, centres, weights, people)
     table = {name: pd.arrays.IntegerArray(x := people.pop(name), x == NONE) for name in COLUMNS}
     kinds = table["SchoolType"].to_numpy(np.int8, na_value=NONE)
     return pd.DataFrame(
@@ -131,7 +131,7 @@ def _dwellings(random: _Random, towns: Array, centres: Array, weights: Array) ->
     return _squares(centres[towns] + offsets[towns, settlement] + points * spread[:, None])[order]
 
 
-def _schools(random: _Random, age: Array, town: Array, homes: Array) -> Columns:
+def _schools(random: _Random, age: Array, arrays: Array, homes: Array) -> Columns:
     size, first = len(age), 1
     school, kind, square = (
         np.full(size, NONE, np.int32),
@@ -142,7 +142,7 @@ def _schools(random: _Random, age: Array, town: Array, homes: Array) -> Columns:
         who = np.flatnonzero((age >= low) & (age <= high))
         chance = share if low < 16 else np.where(age[who] < 19, 0.95, 0.3)
         who = who[random.random(len(who)) < chance]
-        rank = np.arange(len(who)) - np.searchsorted(town[who], town[who])
+        rank = np.arange(len(who)) - np.searchsorted(arrays[who], arrays[who])
         starts = np.flatnonzero(rank % pupils == 0)
         counts = np.diff(starts, append=len(who))
         school[who], kind[who] = first + np.repeat(np.arange(len(starts)), counts), code
@@ -152,7 +152,7 @@ def _schools(random: _Random, age: Array, town: Array, homes: Array) -> Columns:
 
 
 def _jobs(
-    random: _Random, who: Array, town: Array, centres: Array, weights: Array, people: Columns
+    random: _Random, who: Array, arrays: Array, centres: Array, weights: Array, people: Columns
 ) -> Columns:
     """Workplaces for some people. A few of them teach instead, at a school near home."""
     pupils = np.flatnonzero(people["SchoolID"] != NONE)
@@ -166,7 +166,7 @@ def _jobs(
     pull = weights**0.6 * np.exp(-distances / 15_000) * (1 + np.eye(_MUNICIPALITIES))
     reach = (pull / pull.sum(axis=1, keepdims=True)).cumsum()
     found = (
-        np.searchsorted(reach, town[who] + random.uniform(1e-9, 1 - 1e-9, len(who)))
+        np.searchsorted(reach, arrays[who] + random.uniform(1e-9, 1 - 1e-9, len(who)))
         % _MUNICIPALITIES
     )
     order = np.argsort(found + random.random(len(who)))
@@ -189,7 +189,8 @@ def _jobs(
         "WPSquare": _squares(centres[sites] + points)[workplace],
     }
     filled = {
-        name: np.full(len(town), NONE, int if name == "WPSquare" else np.int32) for name in columns
+        name: np.full(len(arrays), NONE, int if name == "WPSquare" else np.int32)
+        for name in columns
     }
     for name, values in columns.items():
         filled[name][who] = values

@@ -31,7 +31,7 @@ FEATURES = {
         lambda model, _: model.interaction.place if model.interaction else None,
     ),
     "events": Feature("events after time 0, or in a random order", _later_event),
-    "by": Feature("results `by` group", lambda model, _: "by" if model.divisions else None),
+    "by": Feature("results `by` group", lambda model, _: "by" if model.subgroup_axes else None),
     "records": Feature(
         "records of people and events",
         lambda _, record: "record" if record & {"people", "events"} else None,

@@ -44,7 +44,9 @@ class Plan:
     skipping: bool = True  # benchmarks and tests turn this off, to visit every step
     setting: str = ""  # whatever else an engine of its own kind depends on
     spills: bool = False  # whether each job writes its records to disk, so that there is no limit
-    stock: dict[Hashable, Array] | None = None  # where drawn people may be kept for a later run
+    population_cache: dict[Hashable, Array] | None = (
+        None  # where drawn people may be kept for a later run
+    )
 
     @property
     def step(self) -> Fraction | None:
@@ -123,7 +125,7 @@ def blank_tally(plan: Plan, cases: range, dtype: type) -> Tally:
         flows=np.zeros((*leading, len(plan.times), len(model.flows)), dtype),
         totals=np.zeros((*leading, len(model.outcomes))),
         census=np.zeros((*leading, len(plan.times), model.group_count, census_width(model)))
-        if model.divisions
+        if model.subgroup_axes
         else None,
     )
 

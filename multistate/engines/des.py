@@ -8,7 +8,7 @@ from multistate.engines.runtime.rules import compile_rules
 
 def prepare(plan: Plan) -> Work:
     """Compile the model and divide its people into blocks."""
-    if plan.model.events or plan.model.divisions:
+    if plan.model.events or plan.model.subgroup_axes:
         from multistate.engines.people.staged.jobs import divide
 
         return divide(plan, every_step=False)

@@ -42,7 +42,7 @@ class _Leap:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.stepper, self.initial_counts = plan, Stepper(plan), InitialCounts(plan)
         model = plan.model
-        wants_more = model.outcomes or model.divisions or "flows" in plan.record
+        wants_more = model.outcomes or model.subgroup_axes or "flows" in plan.record
         self.may_jump = plan.skipping and not (model.interaction or model.arrivals or wants_more)
 
     def run(self, cases: range, abreast: int, signal: Array) -> Tally:

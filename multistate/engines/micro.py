@@ -27,7 +27,7 @@ def must_step(plan: Plan) -> bool:
 def prepare(plan: Plan) -> Work:
     """Choose how to step, and divide the people."""
     every_step = must_step(plan)
-    if plan.model.events or plan.model.divisions:
+    if plan.model.events or plan.model.subgroup_axes:
         from multistate.engines.people.staged.jobs import divide
 
         return divide(plan, every_step=every_step)

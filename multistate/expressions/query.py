@@ -23,7 +23,7 @@ Chance = Callable[[str, Array], Array]
 
 
 @dataclass(frozen=True)
-class Asker:
+class Query:
     """Knows a model's names, if there is a model. Every other column is a name too."""
 
     scope: Scope

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, Literal, TypeVar
@@ -19,7 +19,7 @@ from multistate.model.spec import ModelSpec
 
 # How far a probability may stray outside 0 to 1 and still count as rounding.
 ROUNDING = 1e-9
-Kept = TypeVar("Kept")
+Cached = TypeVar("Cached")
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Division:
+class SubgroupAxis:
     """One axis of the groups that a run reports by: its labels, or its bands' lower bounds."""
 
     name: str
@@ -212,17 +212,21 @@ class Definition:
     text_attributes: frozenset[str]
     remarks: tuple[str, ...]
     scope: ModelScope
-    divisions: tuple[Division, ...] = ()
+    subgroup_axes: tuple[SubgroupAxis, ...] = ()
     # In a simulation anyone may join and any attribute may change, but events skip those held.
     is_open: bool = False
     held: frozenset[str] = frozenset()
-    _kept: dict[Hashable, Any] = field(default_factory=dict)
+    _cache: dict[Hashable, Any] = field(default_factory=dict)
 
-    def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+    def cached(self, key: Hashable, make: Callable[[], Cached]) -> Cached:
         """What `make` gives, made once for this model: machine code outlives a run."""
-        if key not in self._kept:
-            self._kept.setdefault(key, make())
-        return self._kept[key]
+        if key not in self._cache:
+            self._cache.setdefault(key, make())
+        return self._cache[key]
+
+    def changed(self, **fields: Any) -> "Definition":
+        """A copy with some fields replaced, and with nothing that was compiled for the original."""
+        return replace(self, **fields, _cache={})
 
     @property
     def time_unit(self) -> str:
@@ -256,7 +260,9 @@ class Definition:
     @property
     def group_count(self) -> int:
         """How many groups a run reports by; 0 if it has none."""
-        return math.prod(len(axis.levels) for axis in self.divisions) if self.divisions else 0
+        return (
+            math.prod(len(axis.levels) for axis in self.subgroup_axes) if self.subgroup_axes else 0
+        )
 
     def exits(self, state: int) -> list[Transition]:
         """The transitions out of `state`, in the order written."""

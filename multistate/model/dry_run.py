@@ -22,7 +22,7 @@ _MOST_ROWS = 20_000
 _INSTANT = 1e-9
 
 
-def rehearse(
+def dry_run(
     model: Definition, strategies: Sequence[str], values: Array, *, off_cycle: bool = False
 ) -> None:
     """Raise for a fault that is certain: in a constant, or for people as they start.
@@ -31,12 +31,12 @@ def rehearse(
     """
     for strategy, vector in zip(strategies, values, strict=True):
         try:
-            _rehearse(model, as_inputs(model, vector), off_cycle)
+            _dry_run(model, as_inputs(model, vector), off_cycle)
         except ModelError as error:
             raise in_strategy(error, model, strategy) from None
 
 
-def rehearse_constants(
+def dry_run_constants(
     model: Definition, strategies: Sequence[str], values: Array, *, off_cycle: bool
 ) -> None:
     """Raise for the first sample that has a fault in a constant. `values` is by sample first."""
@@ -88,7 +88,7 @@ def _constants(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> No
             inspector.event(state, event)
 
 
-def _rehearse(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None:
+def _dry_run(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None:
     _constants(model, fixed, off_cycle)
     for arrival in model.arrivals:
         Inspector(model, fixed | _sample(arrival.entrants, None)).entrants(arrival.entrants)

@@ -17,7 +17,7 @@ def digest_of(model: Definition) -> str:
         tables = {name: table.inline() for name, table in model.tables.items()}
         return hashlib.sha256(repr((said, tables, fingerprints(model))).encode()).hexdigest()
 
-    return model.kept("digest", make)
+    return model.cached("digest", make)
 
 
 def fingerprints(model: Definition) -> dict[str, str]:

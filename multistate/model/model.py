@@ -17,7 +17,7 @@ from multistate.errors import ModelError, unknown
 from multistate.expressions.source import Place, Source, excerpt
 from multistate.files.text import GUESSED, decode, read_bytes
 from multistate.model.definition import Definition
-from multistate.model.dry_run import rehearse
+from multistate.model.dry_run import dry_run
 from multistate.model.parameters import checked_changes, default_values
 from multistate.model.sections.build import build
 from multistate.model.spec import FORMAT, validate
@@ -45,7 +45,7 @@ class Model:
         root = Place(source)
         self._mapping = _plain(mapping, root)
         self._definition = model = build(validate(self._mapping, root), root, functions or {})
-        rehearse(model, list(model.strategies), default_values(model))
+        dry_run(model, list(model.strategies), default_values(model))
 
     @classmethod
     def from_dict(

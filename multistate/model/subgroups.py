@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from itertools import pairwise, product
 from numbers import Real
 
@@ -12,7 +11,7 @@ from multistate.errors import ModelError
 from multistate.expressions import nodes
 from multistate.expressions.evaluate import evaluate
 from multistate.expressions.nodes import Node, Numbers
-from multistate.model.definition import Definition, Division
+from multistate.model.definition import Definition, SubgroupAxis
 
 Bands = Mapping[str, Iterable[float] | None]
 By = str | Bands | Iterable[str | Bands]
@@ -54,8 +53,8 @@ def divided(model: Definition, by: By | None) -> Definition:
         return model
 
     def make() -> Definition:
-        divisions = tuple(_division(model, name, edges) for name, edges in axes)
-        found = replace(model, divisions=divisions, _kept={})
+        subgroup_axes = tuple(_axis(model, name, edges) for name, edges in axes)
+        found = model.changed(subgroup_axes=subgroup_axes)
         if found.group_count > MOST_GROUPS:
             raise ModelError(
                 f"This makes {found.group_count:,} groups, and the limit is {MOST_GROUPS:,}. Use "
@@ -64,10 +63,10 @@ def divided(model: Definition, by: By | None) -> Definition:
             )
         return found
 
-    return model.kept(("divided", axes), make)
+    return model.cached(("divided", axes), make)
 
 
-def _division(model: Definition, name: str, edges: tuple[float, ...] | None) -> Division:
+def _axis(model: Definition, name: str, edges: tuple[float, ...] | None) -> SubgroupAxis:
     if name in _TAKEN:
         raise ModelError(f"Results have a {name} of their own. Use another name.", key="by")
     if (value := model.scope.lookup(name)) is None:
@@ -79,7 +78,7 @@ def _division(model: Definition, name: str, edges: tuple[float, ...] | None) -> 
             raise ModelError(f"{name} is text, so it has no bands. Give its name alone.", key="by")
         labels = sorted(value.labels)
         places = [labels.index(label) if label in labels else math.nan for label in model.labels]
-        return Division(name, tuple(labels), nodes.element(places, value.node))
+        return SubgroupAxis(name, tuple(labels), nodes.element(places, value.node))
     if edges is None and not (edges := tuple(sorted(_possible(model, value.node) or ()))):
         raise ModelError(
             f"{name} takes too many values to list. Give the lower bounds of bands, as in "
@@ -87,7 +86,7 @@ def _division(model: Definition, name: str, edges: tuple[float, ...] | None) -> 
             key="by",
         )
     levels = (-math.inf, *edges)
-    return Division(name, levels, nodes.band(Numbers(np.array(levels), name), value.node))
+    return SubgroupAxis(name, levels, nodes.band(Numbers(np.array(levels), name), value.node))
 
 
 def _possible(model: Definition, root: Node, seen: frozenset[str] = frozenset()) -> set[float]:

@@ -177,7 +177,7 @@ def has_draws(result: Result) -> bool:
 
 
 def error_of(result: Result) -> tuple[Array, float]:
-    """The covariance of the mean outcomes by (strategy, outcome) twice over, and its freedom."""
+    """The covariance of the mean outcomes by (strategy, outcome) twice, and its dof."""
     shape = result.outcomes.shape[::2]
     return result._data["covariance"].values.reshape(shape * 2), result._data.attrs["freedom"]
 
@@ -186,8 +186,8 @@ def _not_recorded(name: str) -> ModelError:
     return ModelError(f"This run did not record {name}. Add {name!r} to record.", key="record")
 
 
-def critical_value(freedom: float, level: float = 0.95) -> float:
+def critical_value(dof: float, level: float = 0.95) -> float:
     """How many standard errors reach the ends of an interval."""
     from scipy.special import stdtrit
 
-    return float(stdtrit(min(freedom, 1e12), (1 + level) / 2))
+    return float(stdtrit(min(dof, 1e12), (1 + level) / 2))

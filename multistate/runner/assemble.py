@@ -49,7 +49,7 @@ def assemble(model: Model, setup: Setup, totals: Totals, **tables: pd.DataFrame)
         | {"covariance": (("estimate", "other_estimate"), error.covariance)},
         coords={name: np.array(values, dtype=str) for name, values in labels.items()}
         | {"replicate": plan.replicates, "time": [float(moment) for moment in plan.times]},
-        attrs={"freedom": float(error.freedom), "numerical_error": totals.error},
+        attrs={"freedom": float(error.dof), "numerical_error": totals.error},
     )
     if totals.census is not None:
         data = data.assign(census_variables(plan, totals.census))
@@ -86,12 +86,12 @@ def provenance_of(model: Model, setup: Setup, notes: list[str]) -> dict[str, Any
             "parameters": setup.changes,
             "strategies": list(plan.strategies),
             "record": sorted(plan.record),
-            "by": {axis.name: axis.bands for axis in plan.model.divisions} or None,
+            "by": {axis.name: axis.bands for axis in plan.model.subgroup_axes} or None,
             "population_seed": plan.population_seed,
             "groups": plan.groups,
             "bins": plan.bins,
         },
-        "levels": {axis.name: axis.levels for axis in plan.model.divisions if not axis.bands},
+        "levels": {axis.name: axis.levels for axis in plan.model.subgroup_axes if not axis.bands},
         "hashes": fingerprints(plan.model),
         "versions": dict(_versions()),
         "notes": list(dict.fromkeys([*setup.notes, *notes])),

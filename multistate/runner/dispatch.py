@@ -65,7 +65,7 @@ def _digest(setup: Setup) -> bytes:
     from multistate.engines.runtime.jit import STAMP
 
     plan, model = setup.plan, setup.plan.model
-    shape = ([x.name for x in model.outcomes], [(x.name, x.levels) for x in model.divisions])
+    shape = ([x.name for x in model.outcomes], [(x.name, x.levels) for x in model.subgroup_axes])
     plain = (__version__, STAMP, digest_of(model), shape, setup.engine.name, sorted(plan.record))
     timing = (plan.until, plan.times, plan.grid, plan.groups, plan.bins, plan.scramble)
     people = (

@@ -19,7 +19,7 @@ class Precision:
     """The covariance of the means, over strategy and outcome flattened together."""
 
     covariance: Array
-    freedom: float  # the degrees of freedom behind it
+    dof: float  # the degrees of freedom behind it
     notes: tuple[str, ...] = ()
 
 

@@ -18,7 +18,7 @@ from multistate.results.result import Result, load_result, save_beside_records
 from multistate.runner.assemble import assemble, provenance_of
 from multistate.runner.dispatch import tallies
 from multistate.runner.parallel.job_folder import claim
-from multistate.runner.settings import Length, Options, Setup, settle
+from multistate.runner.settings import Length, Options, Setup, resolve_setup
 from multistate.runner.totals import Totals
 
 FILES = ("result.nc", "people.parquet", "events.parquet")
@@ -93,7 +93,7 @@ def run(
         workers=workers,
         mpi=mpi,
     )
-    setup = settle(definition_of(model), options)
+    setup = resolve_setup(definition_of(model), options)
     if out is None:
         if resume:
             raise ModelError("Say which folder to resume, with out.", key="resume")

@@ -18,7 +18,7 @@ from multistate.engines.contract import Plan, census_width
 from multistate.errors import ModelError, unknown
 from multistate.expressions import units
 from multistate.model.definition import Definition
-from multistate.model.dry_run import rehearse, rehearse_constants
+from multistate.model.dry_run import dry_run, dry_run_constants
 from multistate.model.parameters import checked_changes, chosen_strategies, hidden_changes, resolve
 from multistate.model.spec import Counting
 from multistate.model.subgroups import By, divided
@@ -103,7 +103,9 @@ def whole(value: Any, key: str, least: int, most: float = math.inf) -> int:
     return number
 
 
-def settle(model: Definition, options: Options, draws: Mapping[str, Array] | None = None) -> Setup:
+def resolve_setup(
+    model: Definition, options: Options, draws: Mapping[str, Array] | None = None
+) -> Setup:
     """The setup for `options`. With `draws`, there is one case for each sample in them."""
     model = divided(model, options.by)
     engine, record = choose(options.engine, model), _record(options.record)
@@ -122,13 +124,13 @@ def settle(model: Definition, options: Options, draws: Mapping[str, Array] | Non
         notes.append(warning)
     off_cycle = grid is None or grid.step != model.cycle
     if not draws:
-        trial = partial(rehearse, model, strategies, values[0], off_cycle=off_cycle)
+        trial = partial(dry_run, model, strategies, values[0], off_cycle=off_cycle)
         if changes:
             trial()
         else:
-            model.kept(("rehearsed", strategies, size, off_cycle), trial)
+            model.cached(("dry run", strategies, size, off_cycle), trial)
     else:
-        rehearse_constants(model, strategies, values, off_cycle=off_cycle)
+        dry_run_constants(model, strategies, values, off_cycle=off_cycle)
     ranks, population_seed = ranks_of(options.mpi), options.population_seed
     plan = Plan(
         model=model,

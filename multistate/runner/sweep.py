@@ -9,7 +9,7 @@ from multistate._arrays import Array
 from multistate.errors import ModelError
 from multistate.model.definition import Definition
 from multistate.runner.run import execute
-from multistate.runner.settings import Options, Setup, settle
+from multistate.runner.settings import Options, Setup, resolve_setup
 from multistate.runner.totals import Totals
 
 
@@ -19,18 +19,21 @@ def run_samples(
     samples: Mapping[str, Array],
     *,
     paired: bool,
-    stock: dict[Hashable, Array] | None = None,
+    population_cache: dict[Hashable, Array] | None = None,
 ) -> tuple[Setup, Totals]:
     """Run each sample. If `paired`, all have the same random numbers.
 
     A sample that makes the model invalid stops the run, and the error gives its values.
-    Paired runs can keep the people that they draw in a `stock`, for the next.
+    Paired runs can keep the people that they draw in a `population_cache`, for the next.
     """
     try:
-        setup = settle(model, options, samples)
+        setup = resolve_setup(model, options, samples)
         if paired:
             replicates = setup.plan.replicates % (len(setup.plan.samples) // len(setup.plan.values))
-            setup = replace(setup, plan=replace(setup.plan, replicates=replicates, stock=stock))
+            setup = replace(
+                setup,
+                plan=replace(setup.plan, replicates=replicates, population_cache=population_cache),
+            )
         return setup, execute(setup)
     except ModelError as error:
         if (sample := error.sample) is None or not samples:
@@ -46,7 +49,7 @@ def run_samples(
 
 def at_the_end(model: Definition, options: Options) -> Options:
     """Options with a settled seed, and with the end of the run as the only output time."""
-    plan = settle(model, options).plan
+    plan = resolve_setup(model, options).plan
     until = float(plan.until) if options.until is model.spec.run.until is None else options.until
     return replace(options, seed=plan.seed, until=until, times=[float(plan.until)], record=())
 

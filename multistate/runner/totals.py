@@ -17,7 +17,7 @@ class Totals:
             self.flows = np.zeros((*leading, len(plan.times), len(model.flows)), dtype)
         self.totals = np.zeros((*leading, len(model.outcomes)))
         self.census: Array | None = None
-        if model.divisions:
+        if model.subgroup_axes:
             shape = (len(plan.times), model.group_count, census_width(model))
             self.census = np.zeros((*leading, *shape))
         self.flow_names = model.flows

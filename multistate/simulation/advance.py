@@ -17,98 +17,98 @@ from multistate.engines.people.staged.blocks import (
     stage,
     time_points,
 )
-from multistate.simulation.state import Block, Laws, World
+from multistate.simulation.state import Block, Configuration, SimulationState
 from multistate.simulation.tables import code_of
 
 
-def drawn(laws: Laws) -> World:
-    """The world at time 0, before any event."""
-    plan, ranks = laws.setup.plan, laws.setup.ranks
-    check_room(plan.size * len(laws.compiled_events.slots) // ranks.size)
-    world = World(laws, {}, (), plan.size, plan.model.flows)
+def drawn(config: Configuration) -> SimulationState:
+    """The simulation at time 0, before any event."""
+    plan, ranks = config.setup.plan, config.setup.ranks
+    check_room(plan.size * len(config.compiled_events.slots) // ranks.size)
+    sim = SimulationState(config, {}, (), plan.size, plan.model.flows)
     tasks = {
         index: partial(BlockRunner.draw, first=first, last=last)
-        for index, (first, last) in enumerate(pairwise(world.edges))
+        for index, (first, last) in enumerate(pairwise(sim.edges))
         if ranks.owns(index)
     }
-    world = replace(world, blocks=world.work(tasks))
-    return replace(world, starts=tuple(_counts(world).tolist()))
+    sim = replace(sim, blocks=sim.work(tasks))
+    return replace(sim, starts=tuple(_counts(sim).tolist()))
 
 
-def advanced(world: World, until: Fraction) -> World:
-    """The world at a time that is no earlier, and on the grid if there is one."""
-    plan = world.laws.setup.plan
-    if not world.has_begun:
+def advanced(sim: SimulationState, until: Fraction) -> SimulationState:
+    """The simulation at a time that is no earlier, and on the grid if there is one."""
+    plan = sim.config.setup.plan
+    if not sim.has_begun:
         points = opening(plan)
         if until and not (plan.model.interaction or plan.model.arrivals):  # One copy will do.
-            world, points = (
-                replace(world, now=until),
-                time_points(points, stage(plan, world.now, until)),
+            sim, points = (
+                replace(sim, now=until),
+                time_points(points, stage(plan, sim.now, until)),
             )
-        world = replace(passed(world, points, begins=True), has_begun=True)
-    while world.now < until:
+        sim = replace(passed(sim, points, begins=True), has_begun=True)
+    while sim.now < until:
         # With count(), every rate reads the counts as they were at the start of its step.
-        stop = world.now + plan.step if plan.model.interaction and plan.step else until
-        counts = _counts(world).astype(float) if plan.model.interaction else np.empty(0)
-        points = stage(plan, world.now, stop)
-        world = passed(_admitted(replace(world, now=stop), counts), points, counts)
-    return world
+        stop = sim.now + plan.step if plan.model.interaction and plan.step else until
+        counts = _counts(sim).astype(float) if plan.model.interaction else np.empty(0)
+        points = stage(plan, sim.now, stop)
+        sim = passed(_admitted(replace(sim, now=stop), counts), points, counts)
+    return sim
 
 
 def passed(
-    world: World, points: Array, counts: Array | None = None, *, begins: bool = False
-) -> World:
-    """The world after everyone has gone through some time points, the last of which is now."""
+    sim: SimulationState, points: Array, counts: Array | None = None, *, begins: bool = False
+) -> SimulationState:
+    """The simulation after everyone has gone through some time points, the last of which is now."""
 
     def task(block: Block, runner: BlockRunner) -> Array:
         runner.counts = runner.counts if counts is None else counts
         return runner.advance(block.slots, points, begins=begins)
 
-    done = world.work({index: partial(task, block) for index, block in world.blocks.items()})
+    done = sim.work({index: partial(task, block) for index, block in sim.blocks.items()})
     blocks = {
-        index: Block(new.slots, _compact(world.blocks[index].moves + new.moves))
+        index: Block(new.slots, _compact(sim.blocks[index].moves + new.moves))
         for index, new in done.items()
     }
-    return replace(world, blocks=blocks)
+    return replace(sim, blocks=blocks)
 
 
-def joined(world: World, slots: Array, log: Array) -> World:
-    """The world with new people, who are numbered in order. `log` has a move for each."""
-    names, ranks = world.laws.compiled_events.slots, world.laws.setup.ranks
-    slots[names["number"]] = log["person"] = world.people + np.arange(len(log))
-    for name, value in world.holds.items():
-        slots[names[f"attribute {name}"]] = code_of(world.laws.definition, name, value)
+def joined(sim: SimulationState, slots: Array, log: Array) -> SimulationState:
+    """The simulation with new people, who are numbered in order. `log` has a move for each."""
+    names, ranks = sim.config.compiled_events.slots, sim.config.setup.ranks
+    slots[names["number"]] = log["person"] = sim.people + np.arange(len(log))
+    for name, value in sim.holds.items():
+        slots[names[f"attribute {name}"]] = code_of(sim.config.definition, name, value)
         slots[names[f"held {name}"]] = 1
-    blocks, homes = dict(world.blocks), world.block_of(log["person"])
+    blocks, homes = dict(sim.blocks), sim.block_of(log["person"])
     for index in filter(ranks.owns, np.unique(homes).tolist()):
         old, new = blocks.get(index, Block(slots[:, :0])), homes == index
         grown = np.ascontiguousarray(np.hstack([old.slots, slots[:, new]]))
         blocks[index] = Block(grown, _compact((*old.moves, log[new])))
-    check_room((world.people + len(log)) * len(names) // ranks.size)
-    return replace(world, blocks=blocks, people=world.people + len(log))
+    check_room((sim.people + len(log)) * len(names) // ranks.size)
+    return replace(sim, blocks=blocks, people=sim.people + len(log))
 
 
-def _admitted(world: World, counts: Array) -> World:
-    """The world with those who arrive by now. Every rank draws them, and keeps its own."""
-    if not (names := [arrival.name for arrival in world.laws.definition.arrivals]):
-        return world
+def _admitted(sim: SimulationState, counts: Array) -> SimulationState:
+    """The simulation with those who arrive by now. Every rank draws them, and keeps its own."""
+    if not (names := [arrival.name for arrival in sim.config.definition.arrivals]):
+        return sim
     since = np.empty(len(names))
 
     def task(runner: BlockRunner) -> Array:
-        since[:], runner.counts = [world.since.get(name, 0) for name in names], counts
-        return runner.arrivals(since, world.tick)
+        since[:], runner.counts = [sim.since.get(name, 0) for name in names], counts
+        return runner.arrivals(since, sim.tick)
 
-    new = world.work({0: task})[0]
-    log, tags = new.log, new.slots[world.laws.compiled_events.slots["number"]]
+    new = sim.work({0: task})[0]
+    log, tags = new.log, new.slots[sim.config.compiled_events.slots["number"]]
     order = log["person"].argsort()
     log = log[order[np.searchsorted(log["person"][order], tags)]]
-    world = replace(world, since=dict(zip(names, since.tolist(), strict=True)))
-    return joined(world, new.slots, log)
+    sim = replace(sim, since=dict(zip(names, since.tolist(), strict=True)))
+    return joined(sim, new.slots, log)
 
 
-def _counts(world: World) -> Array:
-    plan, ranks = world.laws.setup.plan, world.laws.setup.ranks
-    own = [counts_of(plan, block.slots[STATE]) for block in world.blocks.values()]
+def _counts(sim: SimulationState) -> Array:
+    plan, ranks = sim.config.setup.plan, sim.config.setup.ranks
+    own = [counts_of(plan, block.slots[STATE]) for block in sim.blocks.values()]
     return np.sum(ranks.gather(sum(own, counts_of(plan, np.empty(0)))), axis=0)
 
 

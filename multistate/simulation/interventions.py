@@ -15,44 +15,44 @@ from multistate.runner.settings import MOST_PEOPLE
 from multistate.runner.settings import whole as whole_number
 from multistate.simulation.advance import joined
 from multistate.simulation.migrate import Edits, edited, governed
-from multistate.simulation.state import MOVE, Block, World
+from multistate.simulation.state import MOVE, Block, SimulationState
 from multistate.simulation.tables import (
     Where,
-    asker_of,
     check_attribute,
     chosen,
     code_of,
     codes_of,
     finite,
+    query_of,
     whole,
 )
 
 Change = Callable[[pd.DataFrame], pd.DataFrame | Mapping[str, Any] | None]
 
 
-def applied(world: World, function: Change) -> World:
-    """The world with whatever a function changes in the table of people."""
+def applied(sim: SimulationState, function: Change) -> SimulationState:
+    """The simulation with whatever a function changes in the table of people."""
 
     def find() -> Edits:
-        table = whole(world)
+        table = whole(sim)
         answer = function(given := table.copy())
         columns = _aligned(table, given if answer is None else answer)
         values, changed = {}, np.zeros(len(table), bool)
         for name, column in columns.items():
-            if (differs := _differences(world, table, name, column)).any():
-                new = _slot(world, f"attribute {name}")
-                codes = codes_of(world.laws.definition, name, column[differs])
+            if (differs := _differences(sim, table, name, column)).any():
+                new = _slot(sim, f"attribute {name}")
+                codes = codes_of(sim.config.definition, name, column[differs])
                 shift = table[name].to_numpy()[differs] - new[differs] if name == "age" else 0
                 new[differs], values[f"attribute {name}"] = codes - shift, new
                 changed |= differs
-        return _edits(world, changed, values)
+        return _edits(sim, changed, values)
 
-    return edited(world, world.laws.setup.ranks.together(find))
+    return edited(sim, sim.config.setup.ranks.together(find))
 
 
-def holding(world: World, values: Mapping[str, Any], where: Where) -> World:
-    """The world with attributes held at values, or let go where the value is None."""
-    model, ranks = world.laws.definition, world.laws.setup.ranks
+def holding(sim: SimulationState, values: Mapping[str, Any], where: Where) -> SimulationState:
+    """The simulation with attributes held at values, or let go where the value is None."""
+    model, ranks = sim.config.definition, sim.config.setup.ranks
     if not values:
         raise ModelError("Name an attribute and its value, as in do(sbp=120).")
     slots: dict[str, Array | float] = {}
@@ -62,36 +62,38 @@ def holding(world: World, values: Mapping[str, Any], where: Where) -> World:
             raise ModelError("age advances by itself, so it cannot be held. Set it with apply.")
         slots[f"held {name}"] = float(value is not None)
         slots |= {} if value is None else {f"attribute {name}": code_of(model, name, value)}
-    who = ranks.together(lambda: chosen(world, whole(world), where))
-    if not world.laws.held.issuperset(values):
-        world = governed(world, replace(world.laws, held=world.laws.held.union(values)))
-    differs = np.any([_slot(world, name) != value for name, value in slots.items()], axis=0)
-    world = edited(world, _edits(world, who & differs, slots))
-    holds = {**world.holds, **(values if where is None else {})}
+    who = ranks.together(lambda: chosen(sim, whole(sim), where))
+    if not sim.config.held.issuperset(values):
+        sim = governed(sim, replace(sim.config, held=sim.config.held.union(values)))
+    differs = np.any([_slot(sim, name) != value for name, value in slots.items()], axis=0)
+    sim = edited(sim, _edits(sim, who & differs, slots))
+    holds = {**sim.holds, **(values if where is None else {})}
     plain = {k: v if isinstance(v, str) else float(v) for k, v in holds.items() if v is not None}
-    return replace(world, holds=plain)
+    return replace(sim, holds=plain)
 
 
-def without(world: World, where: Where) -> World:
-    """The world without some people. Their outcomes so far still count."""
+def without(sim: SimulationState, where: Where) -> SimulationState:
+    """The simulation without some people. Their outcomes so far still count."""
     if where is None:
         raise ModelError('Say whom to remove, as in "age >= 100".', key="where")
-    who = world.laws.setup.ranks.together(lambda: chosen(world, whole(world), where))
-    edits, after = _edits(world, who, {"state": -1}), world.counting("removed")
+    who = sim.config.setup.ranks.together(lambda: chosen(sim, whole(sim), where))
+    edits, after = _edits(sim, who, {"state": -1}), sim.counting("removed")
     blocks = dict((after := edited(after, edits)).blocks)
     for index, (places, _) in edits.items():
-        slots, log = world.blocks[index].slots[:, places], _moves(after, len(places), "removed")
-        log["person"], log["from"] = slots[world.laws.compiled_events.slots["number"]], slots[STATE]
+        slots, log = sim.blocks[index].slots[:, places], _moves(after, len(places), "removed")
+        log["person"], log["from"] = slots[sim.config.compiled_events.slots["number"]], slots[STATE]
         blocks[index] = Block(blocks[index].slots, (*blocks[index].moves, log))
     return replace(after, blocks=blocks)
 
 
-def including(world: World, people: pd.DataFrame | int, state: str | None) -> World:
-    """The world with more people. Attributes that are not given are drawn as at the start."""
+def including(
+    sim: SimulationState, people: pd.DataFrame | int, state: str | None
+) -> SimulationState:
+    """The simulation with more people. Attributes that are not given are drawn as at the start."""
     model, plan, names = (
-        world.laws.definition,
-        world.laws.setup.plan,
-        world.laws.compiled_events.slots,
+        sim.config.definition,
+        sim.config.setup.plan,
+        sim.config.compiled_events.slots,
     )
     if not isinstance(people, pd.DataFrame | Mapping):
         people = pd.DataFrame(index=range(whole_number(people, "people", 0, MOST_PEOPLE)))
@@ -103,10 +105,10 @@ def including(world: World, people: pd.DataFrame | int, state: str | None) -> Wo
     if "state" in table and state is not None:
         raise ModelError("The table has a state column too. Keep one of the two.", key="state")
     table["state"] = table.get("state", model.states[0] if state is None else state)
-    table["person"] = world.people + np.arange(len(table))
+    table["person"] = sim.people + np.arange(len(table))
     slots = np.zeros((len(names), len(table)))
     slots[STATE] = codes_of(model, "state", table["state"])
-    slots[[names[name] for name in ("joined", "anchor", "edited")]] = world.tick
+    slots[[names[name] for name in ("joined", "anchor", "edited")]] = sim.tick
     slots[names["key"]] = keys_at(
         replicate_keys(plan.seed, plan.replicates)[0], table["person"]
     ).view(float)
@@ -114,23 +116,23 @@ def including(world: World, people: pd.DataFrame | int, state: str | None) -> Wo
     for name, column in {"entered": "duration", **{f"clock {x}": x for x in model.clocks}}.items():
         if ((elapsed := finite(table.get(column, table["duration"]), column)) < 0).any():
             raise ModelError("A length of time must be 0 or more.", key=column)
-        slots[names[name]] = world.tick - elapsed / float(plan.step or 1)
-    for name, values in _attributes(world, table).items():
+        slots[names[name]] = sim.tick - elapsed / float(plan.step or 1)
+    for name, values in _attributes(sim, table).items():
         slots[names[f"attribute {name}"]] = values
-    world = world.counting("added")
-    log = _moves(world, len(table), "added")
+    sim = sim.counting("added")
+    log = _moves(sim, len(table), "added")
     log["to"] = slots[STATE]
-    return joined(world, slots, log)
+    return joined(sim, slots, log)
 
 
-def _attributes(world: World, table: pd.DataFrame) -> dict[str, Array]:
-    model, asker = world.laws.definition, asker_of(world, world.laws.setup.plan.seed, "added")
+def _attributes(sim: SimulationState, table: pd.DataFrame) -> dict[str, Array]:
+    model, query = sim.config.definition, query_of(sim, sim.config.setup.plan.seed, "added")
     coded = table[["person"]].copy()
     for name in sorted(model.attributes, key=lambda name: name not in table):
         if name in table:
             coded[name] = codes_of(model, name, table[name])
         elif name in model.population.recipes:
-            coded[name] = asker.evaluate(model.population.recipes[name], coded)
+            coded[name] = query.evaluate(model.population.recipes[name], coded)
             finite(coded[name], name)
         else:
             raise ModelError(
@@ -139,9 +141,9 @@ def _attributes(world: World, table: pd.DataFrame) -> dict[str, Array]:
     return {name: coded[name].to_numpy() for name in model.attributes}
 
 
-def _moves(world: World, count: int, name: str) -> Array:
-    time = world.laws.compiled_events.compiled.process.in_units(np.array(world.tick))
-    return np.full(count, np.array((0, time, world.flows.index(name), -1, -1), MOVE))
+def _moves(sim: SimulationState, count: int, name: str) -> Array:
+    time = sim.config.compiled_events.compiled.process.in_units(np.array(sim.tick))
+    return np.full(count, np.array((0, time, sim.flows.index(name), -1, -1), MOVE))
 
 
 def _aligned(table: pd.DataFrame, answer: Any) -> dict[str, pd.Series]:
@@ -165,7 +167,7 @@ def _aligned(table: pd.DataFrame, answer: Any) -> dict[str, pd.Series]:
     return columns
 
 
-def _differences(world: World, table: pd.DataFrame, name: str, column: pd.Series) -> Array:
+def _differences(sim: SimulationState, table: pd.DataFrame, name: str, column: pd.Series) -> Array:
     """Where a column holds something new, and may. What is held stays as it is."""
     differs = np.ones(len(table), bool)
     if name in table:
@@ -174,21 +176,21 @@ def _differences(world: World, table: pd.DataFrame, name: str, column: pd.Series
             old, column = old.astype(object), column.astype(object)
         differs = ((old != column) & ~(old.isna() & column.isna())).to_numpy(bool)
     if name not in table or differs.any():
-        check_attribute(world.laws.definition, name)
-    return differs & (_slot(world, f"held {name}") == 0) if name in world.laws.held else differs
+        check_attribute(sim.config.definition, name)
+    return differs & (_slot(sim, f"held {name}") == 0) if name in sim.config.held else differs
 
 
-def _slot(world: World, name: str) -> Array:
+def _slot(sim: SimulationState, name: str) -> Array:
     """One slot of everyone in the whole table."""
-    index = world.laws.compiled_events.slots[name]
-    parts = [block.slots[index, block.slots[STATE] >= 0] for block in world.blocks.values()]
+    index = sim.config.compiled_events.slots[name]
+    parts = [block.slots[index, block.slots[STATE] >= 0] for block in sim.blocks.values()]
     return np.concatenate([np.empty(0), *parts])
 
 
-def _edits(world: World, who: Array, values: Mapping[str, Array | float]) -> Edits:
+def _edits(sim: SimulationState, who: Array, values: Mapping[str, Array | float]) -> Edits:
     """Edits by block, from a choice of the whole table's rows and values for every row."""
     edits, first = {}, 0
-    for index, block in world.blocks.items():
+    for index, block in sim.blocks.items():
         present = np.flatnonzero(block.slots[STATE] >= 0)
         rows, first = (
             first + np.flatnonzero(who[first : first + len(present)]),

@@ -14,53 +14,56 @@ from multistate._arrays import Array
 from multistate.engines.people.staged.blocks import PAUSE, BlockRunner, time_points
 from multistate.expressions.nodes import walk
 from multistate.model.parameters import constants
-from multistate.simulation.state import Block, Laws, World
+from multistate.simulation.state import Block, Configuration, SimulationState
 
 # For some blocks: the positions of some people, and new values for some of their named slots.
 Edits = Mapping[int, tuple[Array, Mapping[str, Array | float]]]
 
 
-def edited(world: World, edits: Edits) -> World:
-    """The world with some people's slots changed. Nobody else is touched."""
-    laws, blocks = world.laws, dict(world.blocks)
+def edited(sim: SimulationState, edits: Edits) -> SimulationState:
+    """The simulation with some people's slots changed. Nobody else is touched."""
+    config, blocks = sim.config, dict(sim.blocks)
     before = {index: blocks[index].slots.take(who, axis=1) for index, (who, _) in edits.items()}
-    after, offsets = _paused(world, laws, before), _named(laws, "offset ")
+    after, offsets = _paused(sim, config, before), _named(config, "offset ")
     lost = {index: slots[offsets] for index, slots in after.items()}
     for index, (_, values) in edits.items():
         for name, value in values.items():
-            after[index][laws.compiled_events.slots[name]] = value
-    for index, again in _paused(world, laws, after).items():
+            after[index][config.compiled_events.slots[name]] = value
+    for index, again in _paused(sim, config, after).items():
         again[offsets] = before[index][offsets] + (lost[index] - again[offsets])
         slots = blocks[index].slots.copy()
-        slots[:, edits[index][0]] = _marked(world, laws, again)
+        slots[:, edits[index][0]] = _marked(sim, config, again)
         blocks[index] = replace(blocks[index], slots=slots)
-    return replace(world, blocks=blocks)
+    return replace(sim, blocks=blocks)
 
 
-def governed(world: World, laws: Laws) -> World:
-    """The world under new laws. Amounts are settled only for those whose past they would alter."""
-    old, laws = world.laws, replace(laws, has_stepped=world.laws.compiled_events.tables.every_step)
-    world, blocks = world.counting(*laws.definition.flows), {}
-    lay_out = partial(
-        laid_out, names=list(old.compiled_events.slots), labels=old.definition.labels, laws=laws
+def governed(sim: SimulationState, config: Configuration) -> SimulationState:
+    """The simulation, reconfigured. Only those whose past would alter have amounts settled."""
+    old, config = (
+        sim.config,
+        replace(config, has_stepped=sim.config.compiled_events.tables.every_step),
     )
-    offsets, totals = _named(laws, "offset "), _named(laws, "outcome ")
-    settled = [*totals, laws.compiled_events.slots["anchor"]]
-    is_retimed = _is_retimed(old, laws)
-    then = _paused(world, old, {index: block.slots for index, block in world.blocks.items()})
-    moved = {index: lay_out(block.slots) for index, block in world.blocks.items()}
-    for index, now in _paused(world, laws, moved).items():
+    sim, blocks = sim.counting(*config.definition.flows), {}
+    lay_out = partial(
+        laid_out, names=list(old.compiled_events.slots), labels=old.definition.labels, config=config
+    )
+    offsets, totals = _named(config, "offset "), _named(config, "outcome ")
+    settled = [*totals, config.compiled_events.slots["anchor"]]
+    is_retimed = _is_retimed(old, config)
+    then = _paused(sim, old, {index: block.slots for index, block in sim.blocks.items()})
+    moved = {index: lay_out(block.slots) for index, block in sim.blocks.items()}
+    for index, now in _paused(sim, config, moved).items():
         slots, past = moved[index], lay_out(then.pop(index))
         differs = (past[totals] != now[totals]).any(axis=0)
         slots[settled] = np.where(differs, past[settled], slots[settled])
         slots[offsets] += past[offsets] - now[offsets]
-        slots = _marked(world, laws, slots) if is_retimed else slots
-        blocks[index] = Block(slots, world.blocks[index].moves)
-    since = {arrival.name: world.tick for arrival in laws.definition.arrivals}
-    return replace(world, laws=laws, blocks=blocks, since=since if is_retimed else world.since)
+        slots = _marked(sim, config, slots) if is_retimed else slots
+        blocks[index] = Block(slots, sim.blocks[index].moves)
+    since = {arrival.name: sim.tick for arrival in config.definition.arrivals}
+    return replace(sim, config=config, blocks=blocks, since=since if is_retimed else sim.since)
 
 
-def _is_retimed(old: Laws, new: Laws) -> bool:
+def _is_retimed(old: Configuration, new: Configuration) -> bool:
     """Whether a change can bear on when anything happens."""
     model = new.definition
     timing = [node for transition in model.transitions for node in transition.reads]
@@ -70,37 +73,43 @@ def _is_retimed(old: Laws, new: Laws) -> bool:
     return old.model is not new.model or any(a != b and name in read for name, a, b in values)
 
 
-def laid_out(slots: Array, names: Sequence[str], labels: Sequence[str], laws: Laws) -> Array:
-    """People in the layout of `laws`, from slots with these names and text with these codes."""
-    model, known = laws.definition, dict(zip(names, slots, strict=True))
+def laid_out(
+    slots: Array, names: Sequence[str], labels: Sequence[str], config: Configuration
+) -> Array:
+    """People in the layout of `config`, from slots with these names and text with these codes."""
+    model, known = config.definition, dict(zip(names, slots, strict=True))
     codes = np.array([*(model.scope.codes.get(label, np.nan) for label in labels), np.nan])
     for key in (f"attribute {name}" for name in model.text_attributes):
         known[key] = codes[np.nan_to_num(known[key], nan=-1).astype(int)]
     return np.array(
-        [known.get(name, np.zeros(slots.shape[1])) for name in laws.compiled_events.slots]
+        [known.get(name, np.zeros(slots.shape[1])) for name in config.compiled_events.slots]
     )
 
 
-def _named(laws: Laws, prefix: str) -> list[int]:
-    return [index for name, index in laws.compiled_events.slots.items() if name.startswith(prefix)]
+def _named(config: Configuration, prefix: str) -> list[int]:
+    return [
+        index for name, index in config.compiled_events.slots.items() if name.startswith(prefix)
+    ]
 
 
-def _paused(world: World, laws: Laws, people: Mapping[int, Array]) -> dict[int, Array]:
+def _paused(
+    sim: SimulationState, config: Configuration, people: Mapping[int, Array]
+) -> dict[int, Array]:
     """People with their amounts added up to now, and minus each wait's hazard as its offset."""
 
     def task(slots: Array, runner: BlockRunner) -> Array:
         slots = slots.copy()
-        slots[_named(laws, "offset ")] = 0
-        return runner.advance(slots, time_points(), ending=PAUSE) if world.now else slots
+        slots[_named(config, "offset ")] = 0
+        return runner.advance(slots, time_points(), ending=PAUSE) if sim.now else slots
 
-    done = world.work({index: partial(task, slots) for index, slots in people.items()}, laws=laws)
+    done = sim.work({index: partial(task, slots) for index, slots in people.items()}, config=config)
     return {index: block.slots for index, block in done.items()}
 
 
-def _marked(world: World, laws: Laws, slots: Array) -> Array:
+def _marked(sim: SimulationState, config: Configuration, slots: Array) -> Array:
     """Have the search for people's next moves start from now."""
     for name in ("searched", "edited"):
-        slots[laws.compiled_events.slots[name]] = np.maximum(
-            slots[laws.compiled_events.slots[name]], world.tick
+        slots[config.compiled_events.slots[name]] = np.maximum(
+            slots[config.compiled_events.slots[name]], sim.tick
         )
     return slots

@@ -15,70 +15,74 @@ from multistate.engines.runtime.outputs import SAME_TIME
 from multistate.errors import ModelError
 from multistate.results.result import Result
 from multistate.runner.assemble import assemble
-from multistate.runner.settings import Length, settle
+from multistate.runner.settings import Length, resolve_setup
 from multistate.runner.totals import Totals
-from multistate.simulation.state import World
+from multistate.simulation.state import SimulationState
 from multistate.simulation.tables import moves_table, table_of, tables
 
 
-def people_table(world: World) -> pd.DataFrame:
+def people_table(sim: SimulationState) -> pd.DataFrame:
     """This rank's people, with the outcomes that they would have if the run ended now."""
-    found = [table_of(world, slots, outcomes=True) for slots in _finished(world).values()]
-    return pd.concat(found or tables(world), ignore_index=True)
+    found = [table_of(sim, slots, outcomes=True) for slots in _finished(sim).values()]
+    return pd.concat(found or tables(sim), ignore_index=True)
 
 
-def result_of(world: World, times: Iterable[Length] | None, record: str | Iterable[str]) -> Result:
+def result_of(
+    sim: SimulationState, times: Iterable[Length] | None, record: str | Iterable[str]
+) -> Result:
     """The result that a run which ended now would give."""
-    if not world.now:
+    if not sim.now:
         raise ModelError("No time has passed yet. Call run first.")
-    laws, rules = world.laws, world.laws.compiled_events.compiled.rules
-    until = f"{world.now.numerator}/{world.now.denominator}"
-    setup = settle(laws.definition, replace(laws.options, until=until, times=times, record=record))
+    config, rules = sim.config, sim.config.compiled_events.compiled.rules
+    until = f"{sim.now.numerator}/{sim.now.denominator}"
+    setup = resolve_setup(
+        config.definition, replace(config.options, until=until, times=times, record=record)
+    )
     plan, totals = setup.plan, Totals(setup.plan, np.int64)
-    outcomes = _finished(world, range(rules.totals, rules.totals + rules.outcomes))
+    outcomes = _finished(sim, range(rules.totals, rules.totals + rules.outcomes))
     own = {index: _tally(plan, values) for index, values in outcomes.items()}
     everyone = {index: tally for part in setup.ranks.gather(own) for index, tally in part.items()}
     for index in sorted(everyone):
         totals.add(everyone[index])
     occupancy, flows = (
-        np.sum(x, axis=0) for x in zip(*setup.ranks.gather(_moves(world, plan)), strict=True)
+        np.sum(x, axis=0) for x in zip(*setup.ranks.gather(_moves(sim, plan)), strict=True)
     )
-    totals.occupancy[0, 0], totals.flow_names = occupancy.cumsum(axis=0) + world.starts, world.flows
+    totals.occupancy[0, 0], totals.flow_names = occupancy.cumsum(axis=0) + sim.starts, sim.flows
     totals.flows = flows[None, None] if "flows" in plan.record else None
-    if plan.model.interaction or world.people > plan.size:
-        totals.points = None
-    totals.notes += [*laws.compiled_events.compiled.notes, *world.notes]
+    if plan.model.interaction or sim.people > plan.size:
+        totals.moments = None
+    totals.notes += [*config.compiled_events.compiled.notes, *sim.notes]
     makers = {"people": people_table, "events": moves_table}
-    records = {name: make(world) for name, make in makers.items() if name in plan.record}
+    records = {name: make(sim) for name, make in makers.items() if name in plan.record}
     for table in records.values():
         table.insert(
             0, "strategy", pd.Categorical.from_codes(np.zeros(len(table), int), plan.strategies)
         )
         table.insert(1, "replicate", 0)
-    return assemble(laws.model, setup, totals, **records)
+    return assemble(config.model, setup, totals, **records)
 
 
-def _finished(world: World, slots: range | None = None) -> dict[int, Array]:
-    if not world.now:
-        return {index: block.slots for index, block in world.blocks.items()}
+def _finished(sim: SimulationState, slots: range | None = None) -> dict[int, Array]:
+    if not sim.now:
+        return {index: block.slots for index, block in sim.blocks.items()}
     finish = partial(BlockRunner.advance, points=time_points(), ending=FINISH, slots=slots)
-    done = world.work({i: partial(finish, block=block.slots) for i, block in world.blocks.items()})
+    done = sim.work({i: partial(finish, block=block.slots) for i, block in sim.blocks.items()})
     return {index: block.slots for index, block in done.items()}
 
 
 def _tally(plan: Plan, outcomes: Array) -> Tally:
     add_all(sums := blank_sums(1, len(outcomes)), 0, outcomes)
-    totals, points = summed(sums, outcomes.shape[1])
-    return replace(blank_tally(plan, range(1), np.int64), totals=totals[None], points=points)
+    totals, moments = summed(sums, outcomes.shape[1])
+    return replace(blank_tally(plan, range(1), np.int64), totals=totals[None], moments=moments)
 
 
-def _moves(world: World, plan: Plan) -> tuple[Array, Array]:
+def _moves(sim: SimulationState, plan: Plan) -> tuple[Array, Array]:
     """This rank's changes in occupancy, and its flows, by output."""
-    outputs = world.laws.compiled_events.compiled.process.in_units(plan.outputs) * (1 + SAME_TIME)
+    outputs = sim.config.compiled_events.compiled.process.in_units(plan.outputs) * (1 + SAME_TIME)
     # The last row takes later moves, and the last column those who come from or go to no state.
-    change = np.zeros((len(outputs) + 1, len(world.starts) + 1), np.int64)
-    flows = np.zeros((len(outputs) + 1, len(world.flows)), np.int64)
-    for log in (log for block in world.blocks.values() for log in block.moves):
+    change = np.zeros((len(outputs) + 1, len(sim.starts) + 1), np.int64)
+    flows = np.zeros((len(outputs) + 1, len(sim.flows)), np.int64)
+    for log in (log for block in sim.blocks.values() for log in block.moves):
         output = np.searchsorted(outputs, log["time"])
         np.add.at(change, (output, log["to"]), 1)
         np.add.at(change, (output, log["from"]), -1)

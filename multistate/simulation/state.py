@@ -19,7 +19,7 @@ from multistate.errors import ModelError
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.runner.parallel.threads import in_order
-from multistate.runner.settings import Options, Setup, settle
+from multistate.runner.settings import Options, Setup, resolve_setup
 
 NEWCOMERS_PER_BLOCK = 65_536
 MOVE = np.dtype(
@@ -40,7 +40,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Laws:
+class Configuration:
     """The model and the settings in force."""
 
     model: Model
@@ -51,10 +51,12 @@ class Laws:
     @cached_property
     def setup(self) -> Setup:
         plain = definition_of(self.model)
-        opened = plain.kept(
-            ("open", self.held), lambda: replace(plain, is_open=True, held=self.held, _kept={})
+        opened = plain.cached(
+            ("open", self.held), lambda: plain.changed(is_open=True, held=self.held)
         )
-        setup = settle(opened, replace(self.options, until="1 hour", times=[0], record="events"))
+        setup = resolve_setup(
+            opened, replace(self.options, until="1 hour", times=[0], record="events")
+        )
         if setup.plan.grid and setup.plan.grid.counting == "simpson":
             raise ModelError(
                 "Simpson's rule needs the length of the run in advance. Use another counting.",
@@ -82,10 +84,10 @@ class Laws:
 
 
 @dataclass(frozen=True)
-class World:
+class SimulationState:
     """Blocks are numbered: the starting people's, then those of whoever came later."""
 
-    laws: Laws
+    config: Configuration
     blocks: Mapping[int, Block]  # only this rank's
     starts: tuple[int, ...]  # people by state, as they were drawn
     people: int  # how many there have ever been
@@ -99,22 +101,22 @@ class World:
     @property
     def tick(self) -> float:
         """The time, in ticks."""
-        return float(self.now / (self.laws.setup.plan.step or 1))
+        return float(self.now / (self.config.setup.plan.step or 1))
 
     @cached_property
     def edges(self) -> list[int]:
-        return block_edges(self.laws.setup.plan.size)
+        return block_edges(self.config.setup.plan.size)
 
     def block_of(self, people: Array) -> Array:
         """The number of each person's block."""
         later = np.maximum(people - self.edges[-1], 0) // NEWCOMERS_PER_BLOCK
         return np.searchsorted(self.edges, people, side="right") - 1 + later.astype(int)
 
-    def noting(self, note: str) -> "World":
+    def noting(self, note: str) -> "SimulationState":
         """The same, with a note of something that was done now."""
         return replace(self, notes=(*self.notes, f"At time {float(self.now):g}, {note}."))
 
-    def counting(self, *names: str) -> "World":
+    def counting(self, *names: str) -> "SimulationState":
         """The same, with these among the names of moves."""
         return replace(self, flows=tuple(dict.fromkeys([*self.flows, *names])))
 
@@ -122,21 +124,21 @@ class World:
         self,
         tasks: Mapping[int, Callable[[BlockRunner], Array]],
         *,
-        laws: Laws | None = None,
+        config: Configuration | None = None,
         until: Fraction | None = None,
     ) -> dict[int, Block]:
         """What each task gives, and the moves that it made. Tasks share the threads."""
-        laws = laws or self.laws
+        config = config or self.config
         context = RunContext(
-            laws.plan_until(self.now if until is None else until), laws.compiled_events.compiled
+            config.plan_until(self.now if until is None else until), config.compiled_events.compiled
         )
-        flows = np.array([self.flows.index(name) for name in laws.definition.flows], int)
+        flows = np.array([self.flows.index(name) for name in config.definition.flows], int)
 
         def job(task: Callable[[BlockRunner], Array], signal: Array) -> Block:
             made: list[Array] = []
 
             def simulate(workspace: Workspace) -> None:
-                made[:] = [task(BlockRunner(context, laws.compiled_events, workspace))]
+                made[:] = [task(BlockRunner(context, config.compiled_events, workspace))]
 
             events = context.tally(range(1), self.edges[1], signal, simulate).events or {}
             log = np.empty(len(events["time"]), MOVE)
@@ -146,5 +148,7 @@ class World:
             return Block(made[0], (log,) * bool(len(log)))
 
         jobs = [partial(job, task) for task in tasks.values()]
-        answers = in_order(jobs, laws.setup.workers, laws.setup.engine.name, laws.setup.ranks.heed)
-        return laws.setup.ranks.together(lambda: dict(zip(tasks, answers, strict=True)))
+        answers = in_order(
+            jobs, config.setup.workers, config.setup.engine.name, config.setup.ranks.heed
+        )
+        return config.setup.ranks.together(lambda: dict(zip(tasks, answers, strict=True)))

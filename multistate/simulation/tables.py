@@ -13,79 +13,79 @@ from multistate.engines.people.workspace import people_columns
 from multistate.engines.runtime.randomness import name_key, uniforms_at
 from multistate.errors import ModelError, unknown
 from multistate.expressions import nodes
-from multistate.expressions.query import Asker
+from multistate.expressions.query import Query
 from multistate.model.definition import Definition
 from multistate.model.parameters import as_inputs
 from multistate.results.records import labelled
-from multistate.simulation.state import MOVE, World
+from multistate.simulation.state import MOVE, SimulationState
 
 # An expression; or a true or false for each row of `people`; or people's numbers.
 Where = Any
 
 
-def table_of(world: World, slots: Array, *, outcomes: bool = False) -> pd.DataFrame:
+def table_of(sim: SimulationState, slots: Array, *, outcomes: bool = False) -> pd.DataFrame:
     """A row for each person in a block who has not been removed."""
-    compiled_events, model = world.laws.compiled_events, world.laws.definition
+    compiled_events, model = sim.config.compiled_events, sim.config.definition
     slots = slots if (slots[STATE] >= 0).all() else slots[:, slots[STATE] >= 0]
-    columns = people_columns(compiled_events.compiled, slots, world.now)
+    columns = people_columns(compiled_events.compiled, slots, sim.now)
     if not outcomes:
         columns = {key: x for key, x in columns.items() if not key.startswith("outcome ")}
     for name, states in model.clocks.items():
         elapsed = compiled_events.compiled.process.in_units(
-            world.tick - slots[compiled_events.slots[f"clock {name}"]]
+            sim.tick - slots[compiled_events.slots[f"clock {name}"]]
         )
         columns[f"clock {name}"] = elapsed * np.isin(columns["state"], list(states))
     person = slots[compiled_events.slots["number"]].astype(np.int64)
     return pd.DataFrame(labelled(model, columns, {"person": person}), copy=False)
 
 
-def tables(world: World) -> Iterator[pd.DataFrame]:
+def tables(sim: SimulationState) -> Iterator[pd.DataFrame]:
     """This rank's people, a block at a time, and at least one table even if it is empty."""
-    for block in world.blocks.values():
-        yield table_of(world, block.slots)
-    if not world.blocks:
-        yield table_of(world, np.empty((len(world.laws.compiled_events.slots), 0)))
+    for block in sim.blocks.values():
+        yield table_of(sim, block.slots)
+    if not sim.blocks:
+        yield table_of(sim, np.empty((len(sim.config.compiled_events.slots), 0)))
 
 
-def whole(world: World) -> pd.DataFrame:
+def whole(sim: SimulationState) -> pd.DataFrame:
     """This rank's people, without their outcomes."""
-    return pd.concat(tables(world), ignore_index=True)
+    return pd.concat(tables(sim), ignore_index=True)
 
 
-def moves_table(world: World, people: Array | None = None) -> pd.DataFrame:
+def moves_table(sim: SimulationState, people: Array | None = None) -> pd.DataFrame:
     """A row for each move of this rank's people, or of some of them, in order for each person."""
-    logs = (block.log for block in world.blocks.values())
+    logs = (block.log for block in sim.blocks.values())
     kept = [log if people is None else log[np.isin(log["person"], people)] for log in logs]
     log = np.concatenate([np.empty(0, MOVE), *kept])
-    log, states = log[log["person"].argsort(kind="stable")], world.laws.definition.states
+    log, states = log[log["person"].argsort(kind="stable")], sim.config.definition.states
     columns = {"person": log["person"], "time": log["time"]}
-    for name, labels in (("transition", world.flows), ("from", states), ("to", states)):
+    for name, labels in (("transition", sim.flows), ("from", states), ("to", states)):
         columns[name] = pd.Categorical.from_codes(log[name], list(labels))
     return pd.DataFrame(columns)
 
 
-def asker_of(world: World, *stream: object) -> Asker:
+def query_of(sim: SimulationState, *stream: object) -> Query:
     """Reads expressions as the model would now. Draws are fixed by `stream` and the person."""
-    plan = world.laws.setup.plan
-    fixed = as_inputs(plan.model, plan.values[0, 0]) | {nodes.TIME: float(world.now)}
-    return Asker(
+    plan = sim.config.setup.plan
+    fixed = as_inputs(plan.model, plan.values[0, 0]) | {nodes.TIME: float(sim.now)}
+    return Query(
         plan.model.scope, fixed, lambda name, who: uniforms_at(name_key(*stream, name), who)
     )
 
 
-def chosen(world: World, table: pd.DataFrame, where: Where) -> Array:
+def chosen(sim: SimulationState, table: pd.DataFrame, where: Where) -> Array:
     """Whether each row of the whole table is among those meant."""
     if where is None:
         return np.ones(len(table), bool)
     if isinstance(where, str):
-        stream = (world.laws.setup.plan.seed, str(world.now), where)
-        return asker_of(world, *stream).numbers(where, table, "where") != 0
+        stream = (sim.config.setup.plan.seed, str(sim.now), where)
+        return query_of(sim, *stream).numbers(where, table, "where") != 0
     given = np.atleast_1d(where)
     if given.dtype == bool and given.shape == (len(table),):
         return given
     if given.ndim == 1 and (given.dtype.kind in "iu" or not len(given)):
-        if ((given < 0) | (given >= world.people)).any():
-            raise ModelError(f"People are numbered from 0 to {world.people - 1}.", key="where")
+        if ((given < 0) | (given >= sim.people)).any():
+            raise ModelError(f"People are numbered from 0 to {sim.people - 1}.", key="where")
         return np.isin(table["person"], given)
     raise ModelError(
         "Give an expression, a true or false for each row of people, or people's numbers.",

@@ -9,7 +9,7 @@ from multistate._arrays import Array
 from multistate.engines.runtime.outputs import SAME_TIME
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
-from multistate.simulation.state import World
+from multistate.simulation.state import SimulationState
 from multistate.simulation.tables import moves_table
 
 EXITS = ("event", "competing", "removed", "dropout", "end")
@@ -17,21 +17,21 @@ EVENT, COMPETING, REMOVED, DROPOUT, END = range(5)
 
 
 def true_exits(
-    world: World, people: pd.DataFrame, since: float, events: Sequence[str]
+    sim: SimulationState, people: pd.DataFrame, since: float, events: Sequence[str]
 ) -> tuple[Array, Array]:
     """How long each person is at risk of the first of some transitions, and what ends that."""
     for name in events:
-        if name not in world.flows:
-            raise ModelError(unknown("transition", name, world.flows), key="event")
-    ranks, numbers = world.laws.setup.ranks, people["person"].to_numpy()
-    moves = pd.concat(ranks.gather(moves_table(world, numbers)))
+        if name not in sim.flows:
+            raise ModelError(unknown("transition", name, sim.flows), key="event")
+    ranks, numbers = sim.config.setup.ranks, people["person"].to_numpy()
+    moves = pd.concat(ranks.gather(moves_table(sim, numbers)))
     moves = moves[(moves["time"] > since * (1 + SAME_TIME)) | (moves["transition"] == "removed")]
     is_event = moves["transition"].isin(events)
-    at_risk = _at_risk(world.laws.definition, events, set(moves["from"][is_event]))
+    at_risk = _at_risk(sim.config.definition, events, set(moves["from"][is_event]))
     kinds = np.select([is_event, moves["to"].isna()], [EVENT, REMOVED], COMPETING)
     last = moves.assign(exit=kinds)[is_event | ~moves["to"].isin(at_risk)]
     last = last.drop_duplicates("person").set_index("person")[["time", "exit"]].reindex(numbers)
-    time, exit = last["time"].fillna(float(world.now)) - since, last["exit"].fillna(END).astype(int)
+    time, exit = last["time"].fillna(float(sim.now)) - since, last["exit"].fillna(END).astype(int)
     is_out = ~people["state"].isin(at_risk).to_numpy()
     return np.where(is_out, 0.0, time), np.where(is_out, COMPETING, exit)
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from multistate._arrays import Array
 from multistate.errors import ModelError, listing
-from multistate.expressions.query import Asker
+from multistate.expressions.query import Query
 from multistate.model.subgroups import Axes
 from multistate.runner.parallel.ranks import Ranks
 from multistate.runner.settings import whole
@@ -23,7 +23,7 @@ Pool = dict[Stratum, tuple[int, list[pd.DataFrame]]]  # how many people, and tho
 
 
 def invite(
-    tables: Iterable[pd.DataFrame], size: Size, strata: Axes, asker: Asker, ranks: Ranks
+    tables: Iterable[pd.DataFrame], size: Size, strata: Axes, query: Query, ranks: Ranks
 ) -> pd.DataFrame:
     """The people invited, with `sample_weight` and, if there are strata, `stratum`."""
     asked = _sizes(size)
@@ -31,12 +31,12 @@ def invite(
     pool: Pool = {}
 
     def rank(table: pd.DataFrame) -> Array:
-        return asker.chance("invitation", table["person"].to_numpy())
+        return query.chance("invitation", table["person"].to_numpy())
 
     def own() -> Pool:
         found: Pool = {}
         for table in tables:
-            _merge(found, _by_stratum(table, strata, asker), rank, most)
+            _merge(found, _by_stratum(table, strata, query), rank, most)
         return found
 
     for found in ranks.each(own):
@@ -65,10 +65,10 @@ def _sizes(size: Size) -> int | dict[Stratum, int] | None:
     return {k if isinstance(k, tuple) else (k,): whole(n, "size", 1) for k, n in size.items()}
 
 
-def _by_stratum(table: pd.DataFrame, strata: Axes, asker: Asker) -> Pool:
+def _by_stratum(table: pd.DataFrame, strata: Axes, query: Query) -> Pool:
     keys = []
     for name, edges in strata:
-        values = (asker.numbers if edges else asker.values)(name, table, "strata")
+        values = (query.numbers if edges else query.values)(name, table, "strata")
         bounds = np.array([-np.inf, *(edges or ())])
         keys.append(bounds[np.searchsorted(bounds, values, "right") - 1] if edges else values)
     parts = table.groupby(keys, observed=True) if keys else [((), table)] * bool(len(table))

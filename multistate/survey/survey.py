@@ -9,15 +9,15 @@ import pandas as pd
 from multistate._arrays import Array
 from multistate.engines.runtime.randomness import name_key, uniforms_at
 from multistate.errors import ModelError, listing, unknown
-from multistate.expressions.query import Asker
+from multistate.expressions.query import Query
 from multistate.expressions.scope import Scope
 from multistate.files.notebook import display
 from multistate.model.subgroups import By, axes_of
 from multistate.runner.parallel.ranks import ALONE
 from multistate.runner.settings import whole
-from multistate.simulation.simulation import Simulation, world_of
-from multistate.simulation.state import World
-from multistate.simulation.tables import asker_of, tables
+from multistate.simulation.simulation import Simulation, sim_of
+from multistate.simulation.state import SimulationState
+from multistate.simulation.tables import query_of, tables
 from multistate.survey.following import DROPOUT, EVENT, EXITS, true_exits
 from multistate.survey.invitation import Size, invite
 
@@ -37,15 +37,15 @@ class _Protocol:
     error: Mapping[str, Written]
     origin: tuple[int, int, float] | None  # the simulation's seed, size and time
 
-    def observed(self, truth: pd.DataFrame, asker: Asker, wave: str = "") -> pd.DataFrame:
+    def observed(self, truth: pd.DataFrame, query: Query, wave: str = "") -> pd.DataFrame:
         data = truth[[name for name in _DESIGN if name in truth]].copy()
         for name in self.columns:
-            data[name] = truth[name] if name in truth else asker.values(name, truth, "columns")
+            data[name] = truth[name] if name in truth else query.values(name, truth, "columns")
             if name in self.error:
-                data[name] = asker.values(self.error[name], truth, f"error.{name}{wave}")
+                data[name] = query.values(self.error[name], truth, f"error.{name}{wave}")
             if name in self.missing:
                 key = f"missing.{name}{wave}"
-                data[name] = data[name].mask(_drawn(asker, self.missing[name], truth, key)[1])
+                data[name] = data[name].mask(_drawn(query, self.missing[name], truth, key)[1])
         return data.reset_index(drop=True)
 
 
@@ -64,9 +64,9 @@ class Survey:
 
         The tables gain `follow_up`, `event` (1 or 0) and `exit`. Only `data` suffers dropout.
         """
-        world, since = self._later(simulation)
+        sim, since = self._later(simulation)
         time, exit = true_exits(
-            world, self.truth, since, [event] if isinstance(event, str) else event
+            sim, self.truth, since, [event] if isinstance(event, str) else event
         )
         takes_part = (self.truth["participation"] == "participant").to_numpy()
         dropout = self.truth["dropout_time"].to_numpy()
@@ -76,17 +76,17 @@ class Survey:
 
     def revisit(self, simulation: Simulation) -> "Survey":
         """The participants as they are now, measured with fresh errors and non-response."""
-        (world, since), protocol = self._later(simulation), self._protocol
+        (sim, since), protocol = self._later(simulation), self._protocol
         first = self.truth[self.truth["participation"] == "participant"]
-        ranks, asker = world.laws.setup.ranks, asker_of(world, self.seed, "survey")
-        own = pd.concat(table[table["person"].isin(first["person"])] for table in tables(world))
+        ranks, query = sim.config.setup.ranks, query_of(sim, self.seed, "survey")
+        own = pd.concat(table[table["person"].isin(first["person"])] for table in tables(sim))
         design = first[[name for name in (*_DESIGN, "dropout_time") if name in first]]
         truth = design.merge(pd.concat(ranks.gather(own)), on="person")
-        is_out = asker.numbers(protocol.among, truth, "among") == 0
-        is_lost = truth["dropout_time"] < float(world.now) - since
+        is_out = query.numbers(protocol.among, truth, "among") == 0
+        is_lost = truth["dropout_time"] < float(sim.now) - since
         status = np.select([is_out, is_lost], ["ineligible", "dropout"], "participant")
         truth["participation"] = pd.Categorical(status)
-        data = protocol.observed(truth[status == "participant"], asker, f" at {float(world.now):g}")
+        data = protocol.observed(truth[status == "participant"], query, f" at {float(sim.now):g}")
         return Survey(data, truth, self.seed, self.notes, replace(protocol, origin=None))
 
     def __repr__(self) -> str:
@@ -96,17 +96,17 @@ class Survey:
     def _repr_html_(self) -> str:
         return display(repr(self), {"Data": self.data}, self.notes)
 
-    def _later(self, simulation: Simulation) -> tuple[World, float]:
+    def _later(self, simulation: Simulation) -> tuple[SimulationState, float]:
         if self._protocol.origin is None or not isinstance(simulation, Simulation):
             raise ModelError(
                 "Follow the first survey of a Simulation, in that simulation or a fork."
             )
-        world, (*identity, since) = world_of(simulation), self._protocol.origin
-        if _identity(world) != tuple(identity):
+        sim, (*identity, since) = sim_of(simulation), self._protocol.origin
+        if _identity(sim) != tuple(identity):
             raise ModelError("The survey was drawn from another simulation.")
-        if world.now <= since:
+        if sim.now <= since:
             raise ModelError(f"The survey was at time {since:g}. Run the simulation further.")
-        return world, since
+        return sim, since
 
 
 def sample(
@@ -138,42 +138,42 @@ def sample(
         dropout: The rate per time unit of being lost to follow-up.
         seed: Fixes the survey's random numbers, which are apart from the simulation's.
     """
-    world = world_of(people) if isinstance(people, Simulation) else None
-    ranks = world.laws.setup.ranks if world else ALONE
+    sim = sim_of(people) if isinstance(people, Simulation) else None
+    ranks = sim.config.setup.ranks if sim else ALONE
     seed = whole(ranks.seed(seed), "seed", 0)
-    asker = asker_of(world, seed, "survey") if world else _plain_asker(seed)
+    query = query_of(sim, seed, "survey") if sim else _plain_query(seed)
     frame = 1 if among is None else among
-    parts = tables(world) if world else [_numbered(people)]
-    listed = (part[asker.numbers(frame, _unclaimed(part), "among") != 0] for part in parts)
-    truth = invite(listed, size, axes_of(strata, "strata"), asker, ranks)
+    parts = tables(sim) if sim else [_numbered(people)]
+    listed = (part[query.numbers(frame, _unclaimed(part), "among") != 0] for part in parts)
+    truth = invite(listed, size, axes_of(strata, "strata"), query, ranks)
     asked = [name for name in truth if name not in _DESIGN] if columns is None else columns
-    origin = (*_identity(world), float(world.now)) if world else None
+    origin = (*_identity(sim), float(sim.now)) if sim else None
     names = (asked,) if isinstance(asked, str) else tuple(asked)
     protocol = _Protocol(frame, names, dict(missing or {}), dict(error or {}), origin)
     for name in {*protocol.missing, *protocol.error}.difference(names):
         raise ModelError(unknown("column", name, names), key="missing or error")
-    is_eligible = asker.numbers(eligible, truth, "eligible") != 0
-    chances, refuses = _drawn(asker, refusal, truth, "refusal")
+    is_eligible = query.numbers(eligible, truth, "eligible") != 0
+    chances, refuses = _drawn(query, refusal, truth, "refusal")
     status = np.select([~is_eligible, refuses], [2, 1], 0)
-    data = protocol.observed(truth[status == 0], asker)
+    data = protocol.observed(truth[status == 0], query)
     truth = truth.assign(
         participation=pd.Categorical.from_codes(status, ["participant", "refused", "ineligible"]),
         refusal_chance=chances,
-        dropout_time=_dropout_times(asker, dropout, truth),
+        dropout_time=_dropout_times(query, dropout, truth),
     )
-    notes = _unframed(world, truth) if world and among is None else ()
+    notes = _unframed(sim, truth) if sim and among is None else ()
     return Survey(data, truth, seed, notes, protocol)
 
 
-def _identity(world: World) -> tuple[int, int]:
-    return world.laws.setup.plan.seed, world.laws.setup.plan.size
+def _identity(sim: SimulationState) -> tuple[int, int]:
+    return sim.config.setup.plan.seed, sim.config.setup.plan.size
 
 
-def _plain_asker(seed: int) -> Asker:
+def _plain_query(seed: int) -> Query:
     def chance(name: str, who: Array) -> Array:
         return uniforms_at(name_key(seed, "survey", name), who)
 
-    return Asker(Scope((), "year", None), {}, chance)
+    return Query(Scope((), "year", None), {}, chance)
 
 
 def _numbered(table: pd.DataFrame) -> pd.DataFrame:
@@ -195,19 +195,19 @@ def _unclaimed(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _drawn(asker: Asker, written: Written, table: pd.DataFrame, key: str) -> tuple[Array, Array]:
+def _drawn(query: Query, written: Written, table: pd.DataFrame, key: str) -> tuple[Array, Array]:
     """Each person's chance of something, and whether it befalls them."""
-    chances = asker.numbers(written, table, key)
+    chances = query.numbers(written, table, key)
     for chance in chances[(chances < 0) | (chances > 1)][:1]:
         raise ModelError(f"A chance must be from 0 to 1, and one is {chance:g}.", key=key)
-    return chances, asker.chance(key, table["person"].to_numpy()) < chances
+    return chances, query.chance(key, table["person"].to_numpy()) < chances
 
 
-def _dropout_times(asker: Asker, written: Written, table: pd.DataFrame) -> Array:
-    if ((rates := asker.numbers(written, table, "dropout")) < 0).any():
+def _dropout_times(query: Query, written: Written, table: pd.DataFrame) -> Array:
+    if ((rates := query.numbers(written, table, "dropout")) < 0).any():
         raise ModelError(f"A rate cannot be negative, and one is {rates.min():g}.", key="dropout")
     with np.errstate(divide="ignore"):
-        return -np.log(asker.chance("dropout", table["person"].to_numpy())) / rates
+        return -np.log(query.chance("dropout", table["person"].to_numpy())) / rates
 
 
 def _followed(table: pd.DataFrame, time: Array, exit: Array) -> pd.DataFrame:
@@ -215,8 +215,8 @@ def _followed(table: pd.DataFrame, time: Array, exit: Array) -> pd.DataFrame:
     return table.assign(**dict(zip(_FOLLOWED, values, strict=True)))
 
 
-def _unframed(world: World, truth: pd.DataFrame) -> tuple[str, ...]:
-    model, seen = world.laws.definition, set(truth["state"])
+def _unframed(sim: SimulationState, truth: pd.DataFrame) -> tuple[str, ...]:
+    model, seen = sim.config.definition, set(truth["state"])
     final = [
         name for index, name in enumerate(model.states) if name in seen and not model.exits(index)
     ]

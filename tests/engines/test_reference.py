@@ -8,7 +8,7 @@ import pytest
 import multistate as ms
 from multistate.model.model import definition_of
 from multistate.runner.run import execute
-from multistate.runner.settings import Options, settle
+from multistate.runner.settings import Options, resolve_setup
 from tests.helpers import ENGINES, EXPECTATION, STEPPED, build
 from validation import reference
 
@@ -49,7 +49,7 @@ def rich_model():
 def test_every_engine_agrees_with_the_reference(engine):
     model, step = rich_model(), "3 months" if engine in STEPPED else None
     plain = reference.simulate(
-        settle(definition_of(model), Options(engine=engine, step=step, seed=1)).plan
+        resolve_setup(definition_of(model), Options(engine=engine, step=step, seed=1)).plan
     )
     result = ms.run(model, engine=engine, step=step, seed=2, replicates=10)
     counts = np.concatenate([plain.occupancy, plain.flows])
@@ -78,7 +78,7 @@ def test_every_engine_agrees_closely_with_its_expectation(engine):
 
 def test_skipping_has_the_law_of_visiting_every_step():
     options = Options(engine="micro", step="1 week", size=400_000, seed=4)
-    setup = settle(definition_of(rich_model()), options)
+    setup = resolve_setup(definition_of(rich_model()), options)
     skipped = execute(setup)
     visited = execute(replace(setup, plan=replace(setup.plan, skipping=False)))
     assert not np.array_equal(skipped.flows, visited.flows)

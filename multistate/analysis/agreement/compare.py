@@ -17,7 +17,7 @@ from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.results.result import critical_value
 from multistate.runner.parallel.ranks import ranks_of
-from multistate.runner.settings import Length, Options, settle, whole
+from multistate.runner.settings import Length, Options, resolve_setup, whole
 
 _PEOPLE = 1_000_000  # in all replicates together, by default
 _ENOUGH_REPLICATES, _FEWEST_REPLICATES, _MOST_REPLICATES = 32, 16, 2_000
@@ -71,7 +71,7 @@ def compare(
         own = options if column[0].stepped else replace(options, step=None)
         for engine in column:
             try:
-                run = trial(settle(definition, replace(own, engine=engine.name)))
+                run = trial(resolve_setup(definition, replace(own, engine=engine.name)))
             except ModelError as error:
                 refusals[engine.name] = error
                 continue
@@ -126,8 +126,10 @@ def _settled(
     model: Definition, options: Options, replicates: int | None, notes: list[str]
 ) -> Options:
     """Options that all engines can share, with enough replicates to give standard errors."""
-    plan = settle(model, replace(options, engine="cohort")).plan
-    asked = settle(model, replace(options, engine="cohort", step=None, times=None)).plan.until
+    plan = resolve_setup(model, replace(options, engine="cohort")).plan
+    asked = resolve_setup(
+        model, replace(options, engine="cohort", step=None, times=None)
+    ).plan.until
     times = [time for time in plan.times if time <= asked] or [min(asked, plan.until)]
     if options.times is None:
         stride = math.ceil(max(len(times) - 1, 1) / _MOST_TIMES)

@@ -18,7 +18,7 @@ from multistate.errors import ModelError
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.runner.run import execute
-from multistate.runner.settings import RunOptions, passed_on, settle
+from multistate.runner.settings import RunOptions, passed_on, resolve_setup
 
 _MOST_ROUNDS, _SWEEPS, _LONGEST_STEP, _TOLERANCE = 40, 50, 10.0, 1e-5
 
@@ -32,14 +32,14 @@ def align(model: Model, *, targets: TargetTable, **options: Unpack[RunOptions]) 
     definition = definition_of(model)
     wanted = read_targets(definition, targets)
     index = _transition(definition, wanted)
-    setup = settle(definition, settled := wanted.asking(definition, passed_on(options)))
+    setup = resolve_setup(definition, settled := wanted.asking(definition, passed_on(options)))
     plan, is_noisy = setup.plan, setup.engine.level != "expectation"
     settled = replace(settled, seed=plan.seed, strategies=plan.strategies[0], mpi=setup.ranks)
     cells = [row.cells(plan) for row in wanted.rows]
     factors, values = np.ones(cells[0].shape), np.array([row.value for row in wanted.rows])
     for rounds in range(1, _MOST_ROUNDS + 1):
         aligned = _scaled(model, plan, index, wanted, factors)
-        totals = execute(setup := settle(definition_of(aligned), settled))
+        totals = execute(setup := resolve_setup(definition_of(aligned), settled))
         counted, among = (x[0] for x in wanted.sums(setup.plan, totals))
         for row in np.flatnonzero(among == 0)[:1]:
             raise ModelError("Nobody is at risk in this target.", key=f"targets, row {row}")
@@ -91,7 +91,7 @@ def _scaled(model: Model, plan: Plan, index: int, targets: Targets, factors: Arr
     """The model with a transition multiplied by factors, given by (output, group)."""
     transition, mapping = plan.model.transitions[index], model.to_dict()
     axes: dict[str, Any] = {"time": [float(time) for time in plan.times]}
-    axes |= {axis.name: axis.levels for axis in plan.model.divisions}
+    axes |= {axis.name: axis.levels for axis in plan.model.subgroup_axes}
     # An output counts the moves since the one before, and after the last nothing is scaled.
     by_start = np.vstack([factors[1:], np.ones(factors.shape[1])])
     if all(row.time is None and not row.since for row in targets.rows):

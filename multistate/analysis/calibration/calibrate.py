@@ -19,7 +19,7 @@ from multistate.model.parameters import checked_changes
 from multistate.model.subgroups import By
 from multistate.results.result import Result
 from multistate.runner.assemble import assemble
-from multistate.runner.settings import Length, Options, settle, whole
+from multistate.runner.settings import Length, Options, resolve_setup, whole
 from multistate.runner.sweep import run_samples
 
 Bounds = Mapping[str, Sequence[float] | None]
@@ -155,11 +155,11 @@ class _Trial:
         if targets and (options.times is not None or options.by is not None):
             raise ModelError("Targets bring their own times and groups. Leave these out.", key="by")
         options = targets.asking(definition_of(model), options) if targets else options
-        setup = settle(definition_of(model), options)
+        setup = resolve_setup(definition_of(model), options)
         self.options = replace(options, seed=setup.plan.seed, mpi=setup.ranks)
         self.is_noisy = setup.engine.level != "expectation"
         self._least = 0.5 / len(setup.plan.replicates) if self.is_noisy else 1e-300
-        self._stock: dict[Hashable, Array] = {}
+        self._population_cache: dict[Hashable, Array] = {}
         self.count, self._refused, self._notes = 0, 0, list[str]()
 
     @property
@@ -185,7 +185,11 @@ class _Trial:
             }
             options = replace(self.options, parameters=changes)
             run = run_samples(
-                definition_of(self._model), options, {}, paired=True, stock=self._stock
+                definition_of(self._model),
+                options,
+                {},
+                paired=True,
+                population_cache=self._population_cache,
             )
             answers.append(
                 np.asarray(self._objective(result := assemble(self._model, *run)), float)
@@ -245,9 +249,9 @@ class _Trial:
     def _sums(self, points: Array, options: Options) -> tuple[Array, Array]:
         assert self._targets is not None
         samples = dict(zip(self._names, points.T, strict=True))
-        own = self._stock if options is self.options else None
+        own = self._population_cache if options is self.options else None
         setup, totals = run_samples(
-            definition_of(self._model), options, samples, paired=True, stock=own
+            definition_of(self._model), options, samples, paired=True, population_cache=own
         )
         self._notes = [*setup.notes, *totals.notes]
         return self._targets.sums(setup.plan, totals)

@@ -52,7 +52,7 @@ class Target:
         outputs = (
             times == end if self.counted[0] == _PEOPLE else (self.since < times) & (times <= end)
         )
-        for axis in plan.model.divisions:
+        for axis in plan.model.subgroup_axes:
             wanted = self.groups.get(axis.name, (-math.inf, math.inf))
             inside = [
                 level == wanted

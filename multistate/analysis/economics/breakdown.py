@@ -15,7 +15,7 @@ from multistate.expressions.nodes import TIME, Node
 from multistate.model.definition import Definition, Expression, Outcome
 from multistate.model.model import Model, definition_of
 from multistate.runner.run import execute
-from multistate.runner.settings import RunOptions, passed_on, settle, whole
+from multistate.runner.settings import RunOptions, passed_on, resolve_setup, whole
 from multistate.runner.sweep import at_the_end
 
 # How much of a grid point on the turn of a year counts for the year that ends there.
@@ -53,7 +53,10 @@ def breakdown(
     """
     definition = definition_of(model)
     settled = at_the_end(definition, passed_on(options, replicates=replicates))
-    plan, outcomes = settle(definition, settled).plan, {x.name: x for x in definition.outcomes}
+    plan, outcomes = (
+        resolve_setup(definition, settled).plan,
+        {x.name: x for x in definition.outcomes},
+    )
     if cost not in outcomes:
         raise ModelError(unknown("outcome", cost, outcomes), key="cost")
     nothing, notes = Expression(nodes.ZERO, definition.root), []
@@ -72,7 +75,7 @@ def breakdown(
             for year in range(last)
         ),
     ]
-    setup = settle(replace(definition, outcomes=tuple(extra), _kept={}), settled)
+    setup = resolve_setup(definition.changed(outcomes=tuple(extra)), settled)
     totals = execute(setup)
     amounts, spent = np.split(totals.totals.mean(axis=0), [2 * len(parts)], axis=1)
     table = pd.DataFrame(

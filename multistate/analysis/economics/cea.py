@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
-from multistate.analysis.economics.costs_effects import Evidence, from_result, from_table
+from multistate.analysis.economics.costs_effects import CostsEffects, from_result, from_table
 from multistate.analysis.economics.evppi import Smoother
 from multistate.analysis.economics.frontier import SAME, fieller, frontier, tied
 from multistate.errors import ModelError, unknown
@@ -60,7 +60,7 @@ def threshold(wtp: Any) -> float:
 class CostEffectiveness:
     """Made by `cea`. A method's `wtp` is one threshold or several, by default this one's own."""
 
-    _evidence: Evidence
+    _evidence: CostsEffects
     wtp: float
     _names: tuple[str, str]
 
@@ -77,7 +77,7 @@ class CostEffectiveness:
                 pair = evidence.covariance[[own, before]][:, :, [own, before]]
                 covariance = np.einsum("a,aibj,b->ij", [1, -1], pair, [1, -1])
                 cost, effect = costs[own] - costs[before], effects[own] - effects[before]
-                low, high = fieller(cost, effect, covariance, critical_value(evidence.freedom))
+                low, high = fieller(cost, effect, covariance, critical_value(evidence.dof))
                 row |= {"incremental_cost": cost, "incremental_effect": effect}
                 row |= {"icer": cost / effect, "icer_low": low, "icer_high": high}
                 row |= _errors("incremental_", covariance)

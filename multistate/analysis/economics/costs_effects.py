@@ -12,13 +12,13 @@ from multistate.results.result import Result, error_of, has_draws
 
 
 @dataclass(frozen=True)
-class Evidence:
+class CostsEffects:
     """Cost and effect by (draw, strategy, 2). Without `inputs` there is one row, the mean."""
 
     strategies: tuple[str, ...]
     values: Array
     covariance: Array  # of the means, by (strategy, 2) twice over
-    freedom: float
+    dof: float
     inputs: pd.DataFrame | None  # the parameters of each draw
     notes: tuple[str, ...] = ()
 
@@ -31,26 +31,26 @@ def positions(outcomes: Sequence[str], cost: str, effect: str) -> list[int]:
     return [list(outcomes).index(name) for name in (cost, effect)]
 
 
-def from_result(result: Result, cost: str, effect: str) -> Evidence:
+def from_result(result: Result, cost: str, effect: str) -> CostsEffects:
     """The evidence in a result of `run` or `psa`."""
     chosen = positions(result.outcomes["outcome"].values.tolist(), cost, effect)
-    covariance, freedom = error_of(result)
+    covariance, dof = error_of(result)
     values = result.outcomes.values[..., chosen].swapaxes(0, 1)
     if not np.isfinite(values).all():
         raise ModelError(
             "The run starts with nobody, so it has no outcomes per person.", key="size"
         )
-    return Evidence(
+    return CostsEffects(
         strategies=tuple(result.outcomes["strategy"].values.tolist()),
         values=values if has_draws(result) else values.mean(axis=0, keepdims=True),
         covariance=covariance[:, chosen][..., chosen],
-        freedom=freedom,
+        dof=dof,
         inputs=result.draws if has_draws(result) else None,
         notes=result.notes,
     )
 
 
-def from_table(table: pd.DataFrame, cost: str, effect: str) -> Evidence:
+def from_table(table: pd.DataFrame, cost: str, effect: str) -> CostsEffects:
     """The evidence in a table. Other numeric columns are taken as the draws' parameters."""
     table = table.reset_index(drop=table.index.names == [None])
     effect = "effect" if effect == "qaly" and effect not in table else effect
@@ -76,10 +76,10 @@ def from_table(table: pd.DataFrame, cost: str, effect: str) -> Evidence:
         raise ModelError(f"Sample {samples[row]} has no row for {strategies[column]!r}. Add one.")
     count, shape = len(samples), values.shape[1:] * 2
     if count == 1:
-        return Evidence(tuple(strategies), values, np.full(shape, np.nan), np.inf, None)
+        return CostsEffects(tuple(strategies), values, np.full(shape, np.nan), np.inf, None)
     others = (
         table.drop(columns=[*keys, cost, effect]).select_dtypes(["number", "bool"]).groupby(sample)
     )
     inputs = others.first().loc[:, (others.nunique(dropna=False) == 1).all()]
     covariance = np.cov(values.reshape(count, -1).T).reshape(shape) / count
-    return Evidence(tuple(strategies), values, covariance, count - 1, inputs)
+    return CostsEffects(tuple(strategies), values, covariance, count - 1, inputs)

@@ -20,7 +20,15 @@ from multistate.model.model import Model, definition_of
 from multistate.results.result import Result
 from multistate.runner.assemble import assemble
 from multistate.runner.run import execute
-from multistate.runner.settings import Length, Options, RunOptions, Setup, passed_on, settle, whole
+from multistate.runner.settings import (
+    Length,
+    Options,
+    RunOptions,
+    Setup,
+    passed_on,
+    resolve_setup,
+    whole,
+)
 from multistate.runner.sweep import at_the_end, mean_outcomes, run_samples
 from multistate.runner.totals import Totals
 
@@ -121,7 +129,9 @@ def _noisiness(setup: Setup, totals: Totals, options: Options) -> str | None:
     if totals.moments is not None and not plan.model.arrivals:
         noise = totals.moments.scatter.mean(axis=0) / (plan.size * (plan.size - 1))
     else:
-        repeated = execute(settle(plan.model, replace(options, replicates=_NOISE_REPLICATES)))
+        repeated = execute(
+            resolve_setup(plan.model, replace(options, replicates=_NOISE_REPLICATES))
+        )
         noise = np.atleast_2d(np.cov(repeated.totals.reshape(_NOISE_REPLICATES, -1).T / plan.size))
     count, width = outcomes.shape[1:]
     contrasts = np.kron(np.eye(count)[1:] - np.eye(count)[0] if count > 1 else 1, np.eye(width))

@@ -15,7 +15,7 @@ from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.model.parameters import checked_changes
-from multistate.runner.settings import Options, RunOptions, passed_on, settle, whole
+from multistate.runner.settings import Options, RunOptions, passed_on, resolve_setup, whole
 from multistate.runner.sweep import at_the_end, mean_outcomes, run_samples
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def sensitivity(
     for name, ends in (ranges or {}).items():
         low, high = sorted(checked_changes(definition, {name: end})[name] for end in ends)
         known[name] = (low, high)
-    setup = settle(definition, settled)
+    setup = resolve_setup(definition, settled)
     return Sensitivity(
         wtp=cea.threshold(wtp),
         notes=tuple(setup.notes),
@@ -151,7 +151,7 @@ class Sensitivity:
         return plot_regions(self.two_way(*parameters))
 
     def _strategy(self, name: str | None, default: str) -> str:
-        names = settle(self._model, self._options).plan.strategies
+        names = resolve_setup(self._model, self._options).plan.strategies
         if len(names) < 2:
             raise ModelError("This needs two or more strategies to compare.", key="strategies")
         if name is not None and name not in names:

@@ -7,7 +7,7 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.process import STATE, Process
-from multistate.contact.engine.layout import NOWHERE, Scene, Town
+from multistate.contact.engine.layout import NOWHERE, OutbreakState, PopulationArrays
 from multistate.contact.engine.policies import note_case
 from multistate.engines.people.chunk import CHUNK, Chunk, append, frame_for, identify, sort_by_state
 from multistate.engines.people.moves import Recorder, begin, count_instant, draw, finish, leave
@@ -70,15 +70,15 @@ def compile_disease(process: Process) -> tuple[CompiledRules, Disease]:
 def _draw(
     rules: Rules,
     disease: Disease,
-    town: Town,
-    scene: Scene,
+    arrays: PopulationArrays,
+    outbreak: OutbreakState,
     frame: Frame,
     recorder: Recorder,
     person: int,
 ) -> None:
-    frame.shared[disease.age] = town.age[person] + 0.5
-    frame.shared[disease.sex] = disease.male if town.sex[person] == 1 else disease.female
-    draw(rules, frame, bits_at(scene.key, person), 0, 0.0, disease.susceptible)
+    frame.shared[disease.age] = arrays.age[person] + 0.5
+    frame.shared[disease.sex] = disease.male if arrays.sex[person] == 1 else disease.female
+    draw(rules, frame, bits_at(outbreak.key, person), 0, 0.0, disease.susceptible)
     begin(rules, frame, recorder)
 
 
@@ -86,24 +86,28 @@ def _draw(
 def admit(
     rules: Rules,
     disease: Disease,
-    town: Town,
-    scene: Scene,
+    arrays: PopulationArrays,
+    outbreak: OutbreakState,
     frame: Frame,
     recorder: Recorder,
     first: int,
     time: float,
 ) -> None:
     """Make cases of those infected from row `first` on. Their infection is their next move."""
-    tallies = scene.tallies[0]
+    tallies = outbreak.tallies[0]
     for row in range(first, tallies.infections):
-        place, person = tallies.cases, scene.infections[row].infected
-        case, scene.infections[row].case, scene.dues[place] = scene.cases[place], place, time
+        place, person = tallies.cases, outbreak.infections[row].infected
+        case, outbreak.infections[row].case, outbreak.dues[place] = (
+            outbreak.cases[place],
+            place,
+            time,
+        )
         case.person, case.infection, case.edge = person, row, disease.infection
-        case.home, case.day = town.home[person], town.day[person]
+        case.home, case.day = arrays.home[person], arrays.day[person]
         case.place, case.bed, case.share = case.home, NOWHERE, 1.0
         case.is_isolated = case.is_known = False
-        own = Frame(scene.rows[place], frame.shared, frame.out, frame.report)
-        _draw(rules, disease, town, scene, own, recorder, person)
+        own = Frame(outbreak.rows[place], frame.shared, frame.out, frame.report)
+        _draw(rules, disease, arrays, outbreak, own, recorder, person)
         tallies.cases += 1
 
 
@@ -111,8 +115,8 @@ def admit(
 def progress(
     rules: Rules,
     disease: Disease,
-    town: Town,
-    scene: Scene,
+    arrays: PopulationArrays,
+    outbreak: OutbreakState,
     chunk: Chunk,
     frame: Frame,
     recorder: Recorder,
@@ -120,47 +124,52 @@ def progress(
     now: float,
 ) -> None:
     """Make every move that is due by `now`, and let go of those whose course is over."""
-    tallies, count = scene.tallies[0], 0
+    tallies, count = outbreak.tallies[0], 0
     for place in range(tallies.cases):
-        count = append(scene.listed, count, place, scene.dues[place] <= now)
+        count = append(outbreak.listed, count, place, outbreak.dues[place] <= now)
     for first in range(0, count, CHUNK):
-        places = scene.listed[first : min(first + CHUNK, count)]
+        places = outbreak.listed[first : min(first + CHUNK, count)]
         for who in range(len(places)):
-            member, person = chunk.members[who], scene.cases[places[who]].person
-            copy(scene.rows[places[who]], chunk.rows[who])
-            number = float(town.ids[person]) if len(recorder.events) else 0.0
-            identify(rules, chunk, who, bits_at(scene.key, person), number)
-            member.best, member.edge = scene.dues[places[who]], scene.cases[places[who]].edge
+            member, person = chunk.members[who], outbreak.cases[places[who]].person
+            copy(outbreak.rows[places[who]], chunk.rows[who])
+            number = float(arrays.ids[person]) if len(recorder.events) else 0.0
+            identify(rules, chunk, who, bits_at(outbreak.key, person), number)
+            member.best, member.edge = outbreak.dues[places[who]], outbreak.cases[places[who]].edge
             member.fault, member.instants, chunk.active[who] = NO_FAULT, 0, who
         moving = len(places)
         while moving:
-            moving = _move(rules, disease, town, scene, chunk, frame, recorder, places, moving, now)
+            moving = _move(
+                rules, disease, arrays, outbreak, chunk, frame, recorder, places, moving, now
+            )
         for who in range(len(places)):
-            member, case = chunk.members[who], scene.cases[places[who]]
-            copy(chunk.rows[who], scene.rows[places[who]])
-            scene.dues[places[who]], case.edge = (
+            member, case = chunk.members[who], outbreak.cases[places[who]]
+            copy(chunk.rows[who], outbreak.rows[places[who]])
+            outbreak.dues[places[who]], case.edge = (
                 member.best if member.edge >= 0 else math.inf,
                 member.edge,
             )
             if member.edge < 0 and not (case.infectiousness or case.seeks_care or case.needs_bed):
                 close(rules, frame_for(chunk, frame, who), recorder, totals)
-                scene.infections[case.infection].case = NOWHERE
+                outbreak.infections[case.infection].case = NOWHERE
     for index in range(count - 1, -1, -1):
-        place = scene.listed[index]
-        if scene.infections[scene.cases[place].infection].case == NOWHERE:
+        place = outbreak.listed[index]
+        if outbreak.infections[outbreak.cases[place].infection].case == NOWHERE:
             tallies.cases = last = tallies.cases - 1
             if place < last:
-                scene.cases[place], scene.dues[place] = scene.cases[last], scene.dues[last]
-                copy(scene.rows[last], scene.rows[place])
-                scene.infections[scene.cases[place].infection].case = place
+                outbreak.cases[place], outbreak.dues[place] = (
+                    outbreak.cases[last],
+                    outbreak.dues[last],
+                )
+                copy(outbreak.rows[last], outbreak.rows[place])
+                outbreak.infections[outbreak.cases[place].infection].case = place
 
 
 @inline
 def _move(
     rules: Rules,
     disease: Disease,
-    town: Town,
-    scene: Scene,
+    arrays: PopulationArrays,
+    outbreak: OutbreakState,
     chunk: Chunk,
     frame: Frame,
     recorder: Recorder,
@@ -175,7 +184,7 @@ def _move(
         count_instant(rules, own, member, member.best == own.row[rules.anchor], member.edge)
         state, member.start = rules.states[int(own.row[STATE])], member.best
         entered = leave(rules, own, recorder, state, member.number, member.edge, member.best)
-        _behave(disease, town, scene, own, member, scene.cases[places[who]], entered)
+        _behave(disease, arrays, outbreak, own, member, outbreak.cases[places[who]], entered)
         member.edge = NOWHERE
     sort_by_state(chunk, people)
     count = 0
@@ -202,8 +211,8 @@ def _move(
 @inline
 def _behave(
     disease: Disease,
-    town: Town,
-    scene: Scene,
+    arrays: PopulationArrays,
+    outbreak: OutbreakState,
     frame: Frame,
     member: Record,
     case: Record,
@@ -215,16 +224,16 @@ def _behave(
     if disease.behaviour[state]:
         if call(disease.behaviour[state], frame, member.start, 0.0) != 0:
             fail(frame, IN_BEHAVIOUR, member.start, -1)
-        is_muted = scene.seeds_only and case.infection >= scene.seeds
+        is_muted = outbreak.seeds_only and case.infection >= outbreak.seeds
         case.infectiousness = 0 if is_muted else frame.out[0]
         case.stays, case.seeks_care = frame.out[1], frame.out[2]
         case.needs_bed = uniform(bits_at(member.key + _ADMISSION, 0)) < frame.out[3]
     if case.bed != NOWHERE and not case.needs_bed:
-        scene.beds[town.places[case.bed].unit] += 1
+        outbreak.beds[arrays.places[case.bed].unit] += 1
         case.bed, case.place = NOWHERE, case.home
     if disease.is_case[state] and not case.is_known:
         case.is_known = True
-        note_case(town, scene, case, member.start / scene.day)
+        note_case(arrays, outbreak, case, member.start / outbreak.day)
 
 
 @inline
@@ -239,18 +248,21 @@ def close(rules: Rules, frame: Frame, recorder: Recorder, totals: Array) -> None
 def close_all(
     rules: Rules,
     disease: Disease,
-    town: Town,
-    scene: Scene,
+    arrays: PopulationArrays,
+    outbreak: OutbreakState,
     frame: Frame,
     recorder: Recorder,
     totals: Array,
 ) -> None:
     """Add the outcomes of the remaining cases, and of those who escaped if they have any."""
-    for place in range(scene.tallies[0].cases):
+    for place in range(outbreak.tallies[0].cases):
         close(
-            rules, Frame(scene.rows[place], frame.shared, frame.out, frame.report), recorder, totals
+            rules,
+            Frame(outbreak.rows[place], frame.shared, frame.out, frame.report),
+            recorder,
+            totals,
         )
-    for person in range(len(scene.fates) if disease.counts_all else 0):
-        if scene.fates[person] >= 0:
-            _draw(rules, disease, town, scene, frame, recorder, person)
+    for person in range(len(outbreak.fates) if disease.counts_all else 0):
+        if outbreak.fates[person] >= 0:
+            _draw(rules, disease, arrays, outbreak, frame, recorder, person)
             close(rules, frame, recorder, totals)

@@ -43,7 +43,7 @@ TALLIES = np.dtype(
 )
 
 
-class Town(NamedTuple):
+class PopulationArrays(NamedTuple):
     """People are positions. A home's are consecutive; other places list theirs in `members`."""
 
     places: Array
@@ -62,7 +62,7 @@ class Town(NamedTuple):
     inverse: int
 
 
-class Scene(NamedTuple):
+class OutbreakState(NamedTuple):
     """One run's settings, and all that changes in it."""
 
     key: Key
@@ -94,7 +94,7 @@ class Scene(NamedTuple):
     reached: Array  # by (policy, day)
 
 
-def town_of(people: Columns, places: Columns) -> Town:
+def arrays_of(people: Columns, places: Columns) -> PopulationArrays:
     """A population as the kernel needs it."""
     size, count, kinds = len(people["id"]), len(places["kind"]), places["kind"]
     goers = np.flatnonzero(people["day"] >= 0).astype(np.int32)
@@ -114,7 +114,7 @@ def town_of(people: Columns, places: Columns) -> Town:
     units["place"], units["people"] = chosen, visitors + patients
     units["first"] = visitors.cumsum() - visitors
     stride = spreading_stride(size)
-    return Town(
+    return PopulationArrays(
         places=table,
         members=members,
         units=units,

@@ -9,7 +9,7 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.contact.engine import layout
-from multistate.contact.engine.layout import HOURS, NOWHERE, Scene, Town
+from multistate.contact.engine.layout import HOURS, NOWHERE, OutbreakState, PopulationArrays
 from multistate.contact.places import HOSPITAL
 from multistate.engines.contract import Plan
 from multistate.engines.runtime.randomness import name_key, replicate_keys
@@ -22,7 +22,7 @@ from multistate.model.sections.contact import KINDS, NUMBERS, PLACES
 _LENGTHS = ("start", "delay", "duration", "lag", "window")
 
 
-class Staging:
+class OutbreakSetup:
     """One case and strategy."""
 
     def __init__(self, plan: Plan, case: int, strategy: int) -> None:
@@ -36,16 +36,18 @@ class Staging:
             x: model.contact.policies[x] for x in (written.policies if written else ())
         }
 
-    def scene(self, town: Town, width: int, seeds: int, seeds_only: bool) -> Scene:
-        """The scene at time 0, for rows of this width."""
-        plan, contact, size = self._plan, self._contact, len(town.home)
+    def outbreak(
+        self, arrays: PopulationArrays, width: int, seeds: int, seeds_only: bool
+    ) -> OutbreakState:
+        """The state at time 0, for rows of this width."""
+        plan, contact, size = self._plan, self._contact, len(arrays.home)
         days, part = divmod(plan.until / unit_length("day", plan.model.time_unit), 1)
         passes = 2 * int(days) + sum(24 * part >= hour for hour in HOURS)
         rates = np.zeros(len(PLACES))
         for kind, rate in contact.transmission.items():
             rates[kind] = self._number(rate, 1e6 / self._day) * self._day / 2
         visits = self._number(contact.visits, 1)
-        count, units = len(self.policies), len(town.units)
+        count, units = len(self.policies), len(arrays.units)
         branches = np.zeros(
             (count, max((len(x.branches) for x in self.policies.values()), default=0)), int
         )
@@ -54,7 +56,7 @@ class Staging:
             branches[index, : len(policy.branches)] = policy.branches
             for field, value in self._fields(name, policy).items():
                 policies[field][index] = value
-        return Scene(
+        return OutbreakState(
             key=replicate_keys(plan.seed, plan.replicates[[self._case]])[0],
             day=self._day,
             seeds=seeds,
@@ -63,18 +65,18 @@ class Staging:
             visit_every=round(min(2 / visits, 1e15)) if visits else 0,
             transmission=rates,
             hazards=rates.copy(),
-            beds=self.beds(town),
+            beds=self.beds(arrays),
             policies=policies,
             branches=branches,
             fates=_untouched(np.int32, size),
             marks=_untouched(np.uint16, size),
             queues=_untouched(np.int32, count, size + 1, 2),
-            loads=_untouched(layout.LOAD, len(town.places)),
+            loads=_untouched(layout.LOAD, len(arrays.places)),
             cases=_untouched(layout.CASE, size),
             rows=_untouched(float, size, width),
             dues=_untouched(float, size),
             listed=_untouched(np.int32, size + 1),
-            nearby=np.zeros(layout.BATCH, town.places.dtype),
+            nearby=np.zeros(layout.BATCH, arrays.places.dtype),
             infections=_untouched(layout.INFECTION, size),
             tallies=np.zeros(1, layout.TALLIES),
             occupied=np.zeros((passes, units), np.int32),
@@ -82,10 +84,10 @@ class Staging:
             reached=np.zeros((count, (passes + 1) // 2), np.int64),
         )
 
-    def beds(self, town: Town) -> Array:
+    def beds(self, arrays: PopulationArrays) -> Array:
         """Each unit's beds: the total, shared among hospitals by the people nearest to them."""
-        is_hospital = town.places["kind"][town.units["place"]] == HOSPITAL
-        shares = (town.units["people"] * is_hospital).cumsum() / len(town.home)
+        is_hospital = arrays.places["kind"][arrays.units["place"]] == HOSPITAL
+        shares = (arrays.units["people"] * is_hospital).cumsum() / len(arrays.home)
         total = min(math.floor(self._number(self._contact.beds) + 1e-9), 1e15)
         return np.diff(np.round(shares * total), prepend=0).astype(np.int64)
 

@@ -1,7 +1,7 @@
 """An outbreak's days: people move at 8 and 16, and infection passes at 9 and 17."""
 
 from multistate.contact.engine.courses import Disease, admit, close_all, progress
-from multistate.contact.engine.layout import HOURS, Scene, Town
+from multistate.contact.engine.layout import HOURS, OutbreakState, PopulationArrays
 from multistate.contact.engine.movement import move_cases
 from multistate.contact.engine.policies import act
 from multistate.contact.engine.spread import seed, spread
@@ -13,11 +13,11 @@ from multistate.engines.runtime.rules import Rules
 
 
 @kernel
-def unfold(
+def simulate_outbreak(
     rules: Rules,
     disease: Disease,
-    town: Town,
-    scene: Scene,
+    arrays: PopulationArrays,
+    outbreak: OutbreakState,
     workspace: Workspace,
     chunk: Chunk,
     strategy: int,
@@ -25,23 +25,25 @@ def unfold(
     """Run one replicate of one strategy."""
     open_strategy(rules, workspace, 0, strategy)
     frame, recorder = frame_of(workspace, 0, strategy), recorder_of(workspace, 0, strategy)
-    totals, passes = workspace.totals[0, strategy], len(scene.occupied)
-    workspace.starts[0, strategy, disease.susceptible] = len(scene.fates)
-    seed(scene)
-    admit(rules, disease, town, scene, frame, recorder, 0, 0.0)
+    totals, passes = workspace.totals[0, strategy], len(outbreak.occupied)
+    workspace.starts[0, strategy, disease.susceptible] = len(outbreak.fates)
+    seed(outbreak)
+    admit(rules, disease, arrays, outbreak, frame, recorder, 0, 0.0)
     for turn in range(passes):
         if workspace.signal[STOP]:
             raise Stopped
         workspace.signal[PROGRESS] = turn / passes
         day, hour = turn // 2, HOURS[turn & 1]
-        setting_out, now = (day + (hour - 1) / 24) * scene.day, (day + hour / 24) * scene.day
-        progress(rules, disease, town, scene, chunk, frame, recorder, totals, setting_out)
+        setting_out, now = (day + (hour - 1) / 24) * outbreak.day, (day + hour / 24) * outbreak.day
+        progress(rules, disease, arrays, outbreak, chunk, frame, recorder, totals, setting_out)
         if not turn & 1:
-            act(town, scene, disease.edges, day)
-        move_cases(town, scene, turn)
-        progress(rules, disease, town, scene, chunk, frame, recorder, totals, now)
-        first = scene.tallies[0].infections
-        spread(town, scene, turn)
-        admit(rules, disease, town, scene, frame, recorder, first, now)
-    progress(rules, disease, town, scene, chunk, frame, recorder, totals, recorder.output_times.end)
-    close_all(rules, disease, town, scene, frame, recorder, totals)
+            act(arrays, outbreak, disease.edges, day)
+        move_cases(arrays, outbreak, turn)
+        progress(rules, disease, arrays, outbreak, chunk, frame, recorder, totals, now)
+        first = outbreak.tallies[0].infections
+        spread(arrays, outbreak, turn)
+        admit(rules, disease, arrays, outbreak, frame, recorder, first, now)
+    progress(
+        rules, disease, arrays, outbreak, chunk, frame, recorder, totals, recorder.output_times.end
+    )
+    close_all(rules, disease, arrays, outbreak, frame, recorder, totals)

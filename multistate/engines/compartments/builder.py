@@ -99,7 +99,7 @@ def initial_amounts(plan: Plan, compartments: Compartments, people: Array, runs:
     totals = np.zeros((len(runs), len(plan.model.outcomes)))
     if all(outcome.initial.node is nodes.ZERO for outcome in plan.model.outcomes):
         return totals
-    amounts = plan.model.kept(("initial", plan.step), compartments.process.initial_amounts)
+    amounts = plan.model.cached(("initial", plan.step), compartments.process.initial_amounts)
     possible = compartments.start.bases >= 0
     rows, kind = np.unique(compartments.start.rows[possible], axis=0, return_inverse=True)
     counts = _gathered(people[:, possible], kind, len(rows))

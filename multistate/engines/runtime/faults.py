@@ -120,7 +120,7 @@ def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) 
             "from 0 to 1, and home and emergency two chances that add up to at most 1."
         )
     if kind == IN_GROUP:
-        names = " or ".join(axis.name for axis in model.divisions)
+        names = " or ".join(axis.name for axis in model.subgroup_axes)
         return ModelError(f"Someone has no value of {names}, {when}. Give everyone one.", key="by")
     return (place[which] if which >= 0 else model.root).error(
         {

@@ -83,7 +83,7 @@ class CompiledRules:
 def compile_rules(process: Process, *, every_step: bool) -> CompiledRules:
     """The rules for visiting every step, or for jumping from move to move."""
     key = ("rules", process.step, every_step)
-    return process.model.kept(key, lambda: RuleWriter(process, every_step).finish())
+    return process.model.cached(key, lambda: RuleWriter(process, every_step).finish())
 
 
 def widest_cell(process: Process) -> float:

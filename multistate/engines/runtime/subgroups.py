@@ -14,7 +14,7 @@ GROUP_FIELDS = [("group", "i8"), ("regroups", "i8")]
 
 def group_fields(process: Process, program: Program, state: int) -> Fields:
     """Functions for the group of someone in `state`, and for when it may next change."""
-    if not process.model.divisions:
+    if not process.model.subgroup_axes:
         return {}
     if not (shape := Shape([process.groups[state]])).is_charted:
         raise ModelError(

@@ -71,7 +71,7 @@ def claim(
 ) -> Folder:
     """Make sure, before any work, that a job can go in `path`. A resumed job keeps its seed."""
 
-    def settle() -> tuple[int, bool]:
+    def resolve_setup() -> tuple[int, bool]:
         wanted = json.loads(json.dumps({"format": FORMAT, **description}, default=repr))
         scratch, results = path / _UNFINISHED, [x for x in names if (path / x).exists()]
         has_work = any(scratch.glob("*.journal"))
@@ -106,7 +106,7 @@ def claim(
         write_text(scratch / _DESCRIPTION, json.dumps(wanted | {"seed": chosen}, indent=2))
         return chosen, False
 
-    return Folder(path, names, ranks, *ranks.first(_refusing(path)(settle)))
+    return Folder(path, names, ranks, *ranks.first(_refusing(path)(resolve_setup)))
 
 
 def _same(file: Path, wanted: dict[str, Any]) -> int:

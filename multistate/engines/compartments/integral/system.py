@@ -35,7 +35,7 @@ class System(NamedTuple):
 
 def compile_system(process: Process) -> tuple[System, Machine, list[str]]:
     """The system of a process, compiled once, and notes on it."""
-    return process.model.kept("system", lambda: _compile(process))
+    return process.model.cached("system", lambda: _compile(process))
 
 
 def _compile(process: Process) -> tuple[System, Machine, list[str]]:

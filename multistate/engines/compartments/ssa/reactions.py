@@ -27,7 +27,7 @@ class Reactions(NamedTuple):
 
 def compile_reactions(process: Process) -> tuple[CompiledRules, Reactions]:
     """The rules and reactions of a process, compiled once."""
-    return process.model.kept("reactions", lambda: _compile(process))
+    return process.model.cached("reactions", lambda: _compile(process))
 
 
 def _compile(process: Process) -> tuple[CompiledRules, Reactions]:

@@ -81,7 +81,7 @@ class Runs(NamedTuple):
 
 def compile_chain(process: Process) -> tuple[Chain, Machine]:
     """The chain of a process, compiled once."""
-    return process.model.kept(("chain", process.step), lambda: _compile(process))
+    return process.model.cached(("chain", process.step), lambda: _compile(process))
 
 
 def _compile(process: Process) -> tuple[Chain, Machine]:

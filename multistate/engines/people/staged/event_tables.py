@@ -69,8 +69,8 @@ class CompiledEvents:
 
 def compile_events(process: Process, *, every_step: bool) -> CompiledEvents:
     """The compiled events for visiting every step, or for jumping from move to move."""
-    key = ("charter", process.step, every_step)
-    return process.model.kept(key, lambda: _EventWriter(process, every_step).write())
+    key = ("events", process.step, every_step)
+    return process.model.cached(key, lambda: _EventWriter(process, every_step).write())
 
 
 def schedule(

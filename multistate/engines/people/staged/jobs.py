@@ -28,7 +28,7 @@ from multistate.engines.people.workspace import RunContext, Workspace
 from multistate.expressions import nodes
 from multistate.model.parameters import constants
 
-_MOST_STOCKED = 150_000_000  # values
+_MOST_CACHED = 150_000_000  # values
 _FEWEST_JOBS = 32
 _MOST_SHARING = 16  # replicates that share one drawing of their people
 
@@ -88,7 +88,7 @@ class _Run:
             return None if plan.model.interaction else moments
 
         tally = self.context.tally(cases, last - first, signal, simulate)
-        return replace(tally, census=added_up(plan, census)) if plan.model.divisions else tally
+        return replace(tally, census=added_up(plan, census)) if plan.model.subgroup_axes else tally
 
     def _people(
         self,
@@ -103,13 +103,16 @@ class _Run:
         plan, (case, strategy) = self.plan, run
         values = plan.values[workspace.samples[case], strategy, self.read]
         key = (int(workspace.populations[case]), first, values.tobytes())
-        if plan.stock and key in plan.stock:
-            return plan.stock[key]
+        if plan.population_cache and key in plan.population_cache:
+            return plan.population_cache[key]
         if key not in latest:
             latest.clear()
             latest[key] = block = runner.draw(first, last)
-            if plan.stock is not None and len(plan.stock) * block.size < _MOST_STOCKED:
-                plan.stock[key] = block
+            if (
+                plan.population_cache is not None
+                and len(plan.population_cache) * block.size < _MOST_CACHED
+            ):
+                plan.population_cache[key] = block
         return latest[key]
 
     def _apart(self, runner: BlockRunner, people: Array, admits: bool) -> tuple[Array, Array]:
