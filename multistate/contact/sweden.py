@@ -31,10 +31,8 @@ _Random = np.random.Generator
 
 def synthetic_register(size: int, *, seed: int = 0) -> pd.DataFrame:
     """A made-up register of this many people, with a row for each."""
-    size, random = (
-        whole(size, "size", 1, MOST_PEOPLE),
-        np.random.default_rng(whole(seed, "seed", 0)),
-    )
+    size = whole(size, "size", 1, MOST_PEOPLE)
+    random = np.random.default_rng(whole(seed, "seed", 0))
     weights = (np.arange(_MUNICIPALITIES) + 1.3) ** -0.8
     weights /= weights.sum()
     centres = _centres(random)
@@ -133,11 +131,9 @@ def _dwellings(random: _Random, towns: Array, centres: Array, weights: Array) ->
 
 def _schools(random: _Random, age: Array, arrays: Array, homes: Array) -> Columns:
     size, first = len(age), 1
-    school, kind, square = (
-        np.full(size, NONE, np.int32),
-        np.full(size, NONE, np.int8),
-        np.full(size, NONE),
-    )
+    school = np.full(size, NONE, np.int32)
+    kind = np.full(size, NONE, np.int8)
+    square = np.full(size, NONE)
     for code, (low, high, share, pupils) in enumerate(_SCHOOLS):
         who = np.flatnonzero((age >= low) & (age <= high))
         chance = share if low < 16 else np.where(age[who] < 19, 0.95, 0.3)

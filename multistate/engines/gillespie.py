@@ -55,10 +55,8 @@ class _Gillespie:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.builder = plan, CompartmentBuilder(plan, lambda found: True)
         self.compiled, self.reactions = compile_reactions(self.builder.process)
-        self.stoichiometry, self.initial_counts = (
-            Stoichiometry(self.builder.process),
-            InitialCounts(plan),
-        )
+        self.stoichiometry = Stoichiometry(self.builder.process)
+        self.initial_counts = InitialCounts(plan)
         self.outputs = output_times_of(plan).outputs
         # For people with clocks of their own. It grows as needed, and changes no path.
         self.room = min(plan.size + 2, 4_096)
@@ -113,11 +111,9 @@ class _Gillespie:
     def _ssa(
         self, layout: CompartmentLayout, scratch: Scratch, room: int
     ) -> tuple[ChannelState, Routing]:
-        rules, bases, streams = (
-            self.compiled.rules,
-            len(layout.bases),
-            len(self.plan.model.arrivals),
-        )
+        rules = self.compiled.rules
+        bases = len(layout.bases)
+        streams = len(self.plan.model.arrivals)
         states = rules.states[layout.bases["state"]]
         exits, is_clocked = states["last"] - states["first"], layout.bases["dimensions"] > 0
         room, stride = room * bool(is_clocked.any()), exits[is_clocked].max(initial=0)

@@ -249,11 +249,9 @@ def _rates(
             )
         bands.append(band)
     order = np.argsort([low for low, _ in bands], kind="stable")
-    bands, rows, values = (
-        [bands[index] for index in order],
-        one.rows[order],
-        _values(sheet, one)[order] / scale,
-    )
+    bands = [bands[index] for index in order]
+    rows = one.rows[order]
+    values = _values(sheet, one)[order] / scale
     ages = np.array([low for low, _ in bands], float)
     for index in np.flatnonzero(np.diff(ages) == 0)[:1]:
         _refuse_repeats(sheet, rows[ages == ages[index]], one.rows, ages[index])

@@ -90,11 +90,9 @@ def including(
     sim: SimulationState, people: pd.DataFrame | int, state: str | None
 ) -> SimulationState:
     """The simulation with more people. Attributes that are not given are drawn as at the start."""
-    model, plan, names = (
-        sim.config.definition,
-        sim.config.setup.plan,
-        sim.config.compiled_events.slots,
-    )
+    model = sim.config.definition
+    plan = sim.config.setup.plan
+    names = sim.config.compiled_events.slots
     if not isinstance(people, pd.DataFrame | Mapping):
         people = pd.DataFrame(index=range(whole_number(people, "people", 0, MOST_PEOPLE)))
     table = pd.DataFrame(people).reset_index(drop=True)
@@ -192,10 +190,8 @@ def _edits(sim: SimulationState, who: Array, values: Mapping[str, Array | float]
     edits, first = {}, 0
     for index, block in sim.blocks.items():
         present = np.flatnonzero(block.slots[STATE] >= 0)
-        rows, first = (
-            first + np.flatnonzero(who[first : first + len(present)]),
-            first + len(present),
-        )
+        rows = first + np.flatnonzero(who[first : first + len(present)])
+        first = first + len(present)
         if len(rows):
             own = {name: np.broadcast_to(x, len(who))[rows] for name, x in values.items()}
             edits[index] = (present[rows - (first - len(present))], own)

@@ -39,10 +39,8 @@ def edited(sim: SimulationState, edits: Edits) -> SimulationState:
 
 def governed(sim: SimulationState, config: Configuration) -> SimulationState:
     """The simulation, reconfigured. Only those whose past would alter have amounts settled."""
-    old, config = (
-        sim.config,
-        replace(config, has_stepped=sim.config.compiled_events.tables.every_step),
-    )
+    old = sim.config
+    config = replace(config, has_stepped=sim.config.compiled_events.tables.every_step)
     sim, blocks = sim.counting(*config.definition.flows), {}
     lay_out = partial(
         laid_out, names=list(old.compiled_events.slots), labels=old.definition.labels, config=config

@@ -100,10 +100,8 @@ def _scaled(model: Model, plan: Plan, index: int, targets: Targets, factors: Arr
         [*(-1e300 if level == -np.inf else level for level in key), factor]
         for key, factor in zip(product(*axes.values()), by_start.ravel().tolist(), strict=True)
     ]
-    name, tables = (
-        "aligned_" + re.sub(r"\W", "_", transition.name, flags=re.ASCII),
-        mapping.setdefault("tables", {}),
-    )
+    name = "aligned_" + re.sub(r"\W", "_", transition.name, flags=re.ASCII)
+    tables = mapping.setdefault("tables", {})
     while name in tables:
         name += "_again"
     tables[name] = {"keys": list(axes), "rows": rows}

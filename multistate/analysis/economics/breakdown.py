@@ -53,10 +53,8 @@ def breakdown(
     """
     definition = definition_of(model)
     settled = at_the_end(definition, passed_on(options, replicates=replicates))
-    plan, outcomes = (
-        resolve_setup(definition, settled).plan,
-        {x.name: x for x in definition.outcomes},
-    )
+    plan = resolve_setup(definition, settled).plan
+    outcomes = {x.name: x for x in definition.outcomes}
     if cost not in outcomes:
         raise ModelError(unknown("outcome", cost, outcomes), key="cost")
     nothing, notes = Expression(nodes.ZERO, definition.root), []

@@ -65,11 +65,9 @@ def observed_rates(
 
 def _of_result(result: Result, keys: list[str], year: float) -> pd.DataFrame:
     """A run's moves, with a censoring row for everyone who could have moved again."""
-    people, who, end = (
-        result.people,
-        ["strategy", "replicate", "person"],
-        result.provenance["settings"]["until"],
-    )
+    people = result.people
+    who = ["strategy", "replicate", "person"]
+    end = result.provenance["settings"]["until"]
     model = result.provenance["model"]
     for name in {"age", *keys}.intersection(
         x for event in model.get("events", {}).values() for x in event["set"]

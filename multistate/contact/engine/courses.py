@@ -36,6 +36,18 @@ class Disease(NamedTuple):
     counts_all: bool  # whether those who escape have outcomes too
 
 
+class OutbreakRun(NamedTuple):
+    """All that one replicate of one strategy works on."""
+
+    rules: Rules
+    disease: Disease
+    arrays: PopulationArrays
+    outbreak: OutbreakState
+    frame: Frame
+    recorder: Recorder
+    totals: Array
+
+
 def compile_disease(process: Process) -> tuple[CompiledRules, Disease]:
     """The rules of a model whose people come from a register, and what the kernel needs besides."""
     model, writer = process.model, RuleWriter(process, every_step=False)
@@ -67,15 +79,9 @@ def compile_disease(process: Process) -> tuple[CompiledRules, Disease]:
 
 
 @inline
-def _draw(
-    rules: Rules,
-    disease: Disease,
-    arrays: PopulationArrays,
-    outbreak: OutbreakState,
-    frame: Frame,
-    recorder: Recorder,
-    person: int,
-) -> None:
+def _draw(run: OutbreakRun, frame: Frame, person: int) -> None:
+    rules, disease, arrays = run.rules, run.disease, run.arrays
+    outbreak, recorder = run.outbreak, run.recorder
     frame.shared[disease.age] = arrays.age[person] + 0.5
     frame.shared[disease.sex] = disease.male if arrays.sex[person] == 1 else disease.female
     draw(rules, frame, bits_at(outbreak.key, person), 0, 0.0, disease.susceptible)
@@ -83,47 +89,30 @@ def _draw(
 
 
 @helper
-def admit(
-    rules: Rules,
-    disease: Disease,
-    arrays: PopulationArrays,
-    outbreak: OutbreakState,
-    frame: Frame,
-    recorder: Recorder,
-    first: int,
-    time: float,
-) -> None:
+def admit(run: OutbreakRun, first: int, time: float) -> None:
     """Make cases of those infected from row `first` on. Their infection is their next move."""
+    disease, arrays, outbreak = run.disease, run.arrays, run.outbreak
+    frame = run.frame
     tallies = outbreak.tallies[0]
     for row in range(first, tallies.infections):
         place, person = tallies.cases, outbreak.infections[row].infected
-        case, outbreak.infections[row].case, outbreak.dues[place] = (
-            outbreak.cases[place],
-            place,
-            time,
-        )
+        case = outbreak.cases[place]
+        outbreak.infections[row].case = place
+        outbreak.dues[place] = time
         case.person, case.infection, case.edge = person, row, disease.infection
         case.home, case.day = arrays.home[person], arrays.day[person]
         case.place, case.bed, case.share = case.home, NOWHERE, 1.0
         case.is_isolated = case.is_known = False
         own = Frame(outbreak.rows[place], frame.shared, frame.out, frame.report)
-        _draw(rules, disease, arrays, outbreak, own, recorder, person)
+        _draw(run, own, person)
         tallies.cases += 1
 
 
 @helper
-def progress(
-    rules: Rules,
-    disease: Disease,
-    arrays: PopulationArrays,
-    outbreak: OutbreakState,
-    chunk: Chunk,
-    frame: Frame,
-    recorder: Recorder,
-    totals: Array,
-    now: float,
-) -> None:
+def progress(run: OutbreakRun, chunk: Chunk, now: float) -> None:
     """Make every move that is due by `now`, and let go of those whose course is over."""
+    rules, arrays, outbreak = run.rules, run.arrays, run.outbreak
+    frame, recorder, totals = run.frame, run.recorder, run.totals
     tallies, count = outbreak.tallies[0], 0
     for place in range(tallies.cases):
         count = append(outbreak.listed, count, place, outbreak.dues[place] <= now)
@@ -138,16 +127,12 @@ def progress(
             member.fault, member.instants, chunk.active[who] = NO_FAULT, 0, who
         moving = len(places)
         while moving:
-            moving = _move(
-                rules, disease, arrays, outbreak, chunk, frame, recorder, places, moving, now
-            )
+            moving = _move(run, chunk, places, moving, now)
         for who in range(len(places)):
             member, case = chunk.members[who], outbreak.cases[places[who]]
             copy(chunk.rows[who], outbreak.rows[places[who]])
-            outbreak.dues[places[who]], case.edge = (
-                member.best if member.edge >= 0 else math.inf,
-                member.edge,
-            )
+            outbreak.dues[places[who]] = member.best if member.edge >= 0 else math.inf
+            case.edge = member.edge
             if member.edge < 0 and not (case.infectiousness or case.seeks_care or case.needs_bed):
                 close(rules, frame_for(chunk, frame, who), recorder, totals)
                 outbreak.infections[case.infection].case = NOWHERE
@@ -156,28 +141,17 @@ def progress(
         if outbreak.infections[outbreak.cases[place].infection].case == NOWHERE:
             tallies.cases = last = tallies.cases - 1
             if place < last:
-                outbreak.cases[place], outbreak.dues[place] = (
-                    outbreak.cases[last],
-                    outbreak.dues[last],
-                )
+                outbreak.cases[place] = outbreak.cases[last]
+                outbreak.dues[place] = outbreak.dues[last]
                 copy(outbreak.rows[last], outbreak.rows[place])
                 outbreak.infections[outbreak.cases[place].infection].case = place
 
 
 @inline
-def _move(
-    rules: Rules,
-    disease: Disease,
-    arrays: PopulationArrays,
-    outbreak: OutbreakState,
-    chunk: Chunk,
-    frame: Frame,
-    recorder: Recorder,
-    places: Array,
-    count: int,
-    now: float,
-) -> int:
+def _move(run: OutbreakRun, chunk: Chunk, places: Array, count: int, now: float) -> int:
     """Make one move for each of the active, and find the next. Gives how many are due again."""
+    rules, disease, arrays = run.rules, run.disease, run.arrays
+    outbreak, frame, recorder = run.outbreak, run.frame, run.recorder
     people, end = chunk.active[:count], recorder.output_times.end
     for who in people:
         own, member = frame_for(chunk, frame, who), chunk.members[who]
@@ -189,12 +163,10 @@ def _move(
     sort_by_state(chunk, people)
     count = 0
     for number in range(len(rules.states)):
-        state, group = (
-            rules.states[number],
-            chunk.order[chunk.ends[number] : chunk.ends[number + 1]],
-        )
+        state = rules.states[number]
+        group = chunk.order[chunk.ends[number] : chunk.ends[number + 1]]
         if state.first < state.last and len(group):
-            find_moves(rules, chunk, frame, recorder.discounting.work, state, group, end, end)
+            find_moves(rules, chunk, frame, state, group, end, end)
             for who in group:
                 member = chunk.members[who]
                 if member.fault != NO_FAULT:
@@ -246,15 +218,11 @@ def close(rules: Rules, frame: Frame, recorder: Recorder, totals: Array) -> None
 
 @helper
 def close_all(
-    rules: Rules,
-    disease: Disease,
-    arrays: PopulationArrays,
-    outbreak: OutbreakState,
-    frame: Frame,
-    recorder: Recorder,
-    totals: Array,
+    run: OutbreakRun,
 ) -> None:
     """Add the outcomes of the remaining cases, and of those who escaped if they have any."""
+    rules, disease, outbreak = run.rules, run.disease, run.outbreak
+    frame, recorder, totals = run.frame, run.recorder, run.totals
     for place in range(outbreak.tallies[0].cases):
         close(
             rules,
@@ -264,5 +232,5 @@ def close_all(
         )
     for person in range(len(outbreak.fates) if disease.counts_all else 0):
         if outbreak.fates[person] >= 0:
-            _draw(rules, disease, arrays, outbreak, frame, recorder, person)
+            _draw(run, frame, person)
             close(rules, frame, recorder, totals)

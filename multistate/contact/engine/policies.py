@@ -124,10 +124,8 @@ def _vaccinate(
         infected = 0 if row.turn < 0 else row.turn // 2 + HOURS[row.turn & 1] / 24
         edge = edges[int(outbreak.rows[row.case, STATE]), policy.averts]
         if edge != NOWHERE and day + _MORNING - infected <= policy.window:
-            outbreak.dues[row.case], outbreak.cases[row.case].edge = (
-                (day + _MORNING) * outbreak.day,
-                edge,
-            )
+            outbreak.dues[row.case] = (day + _MORNING) * outbreak.day
+            outbreak.cases[row.case].edge = edge
     return True
 
 

@@ -1,6 +1,6 @@
 """An outbreak's days: people move at 8 and 16, and infection passes at 9 and 17."""
 
-from multistate.contact.engine.courses import Disease, admit, close_all, progress
+from multistate.contact.engine.courses import Disease, OutbreakRun, admit, close_all, progress
 from multistate.contact.engine.layout import HOURS, OutbreakState, PopulationArrays
 from multistate.contact.engine.movement import move_cases
 from multistate.contact.engine.policies import act
@@ -27,23 +27,22 @@ def simulate_outbreak(
     frame, recorder = frame_of(workspace, 0, strategy), recorder_of(workspace, 0, strategy)
     totals, passes = workspace.totals[0, strategy], len(outbreak.occupied)
     workspace.starts[0, strategy, disease.susceptible] = len(outbreak.fates)
+    run = OutbreakRun(rules, disease, arrays, outbreak, frame, recorder, totals)
     seed(outbreak)
-    admit(rules, disease, arrays, outbreak, frame, recorder, 0, 0.0)
+    admit(run, 0, 0.0)
     for turn in range(passes):
         if workspace.signal[STOP]:
             raise Stopped
         workspace.signal[PROGRESS] = turn / passes
         day, hour = turn // 2, HOURS[turn & 1]
         setting_out, now = (day + (hour - 1) / 24) * outbreak.day, (day + hour / 24) * outbreak.day
-        progress(rules, disease, arrays, outbreak, chunk, frame, recorder, totals, setting_out)
+        progress(run, chunk, setting_out)
         if not turn & 1:
             act(arrays, outbreak, disease.edges, day)
         move_cases(arrays, outbreak, turn)
-        progress(rules, disease, arrays, outbreak, chunk, frame, recorder, totals, now)
+        progress(run, chunk, now)
         first = outbreak.tallies[0].infections
         spread(arrays, outbreak, turn)
-        admit(rules, disease, arrays, outbreak, frame, recorder, first, now)
-    progress(
-        rules, disease, arrays, outbreak, chunk, frame, recorder, totals, recorder.output_times.end
-    )
-    close_all(rules, disease, arrays, outbreak, frame, recorder, totals)
+        admit(run, first, now)
+    progress(run, chunk, recorder.output_times.end)
+    close_all(run)

@@ -1,5 +1,7 @@
 """Draws how many starting people each representative stands for, in each replicate."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from multistate._arrays import Array
@@ -17,6 +19,17 @@ from multistate.engines.runtime.randomness import (
 from multistate.engines.runtime.starting import population_keys, starting_people
 
 
+class _Strata(NamedTuple):
+    """A file's rows, and the representatives in each stratum of them."""
+
+    reach: Array  # people up to the end of each row
+    of_row: Array
+    members: Array  # representatives, by stratum
+    ends: Array  # where each stratum's begin and end in `members`
+    weights: Array  # each representative's share of their stratum
+    left: Array  # room for the people in each stratum who are yet to be placed
+
+
 class InitialCounts:
     """The counts that drawing each person in turn would give, at a cost that ignores the size."""
 
@@ -32,19 +45,15 @@ class InitialCounts:
         placed = np.array([plan.model.population.counts.get(s, 0) for s in start.states], float)
         people = np.zeros((len(cases), *start.shares.shape))
         order = np.argsort(strata, kind="stable")
-        _draw(
-            self._populations[cases],
-            np.array([np.inf]) if rows is None else self._reach,
-            np.zeros(1, int) if rows is None else rows,
-            float(plan.size),
-            placed,
-            order,
-            np.searchsorted(strata[order], np.arange(strata.max() + 2)),
-            weights / np.bincount(strata, weights)[strata],
-            start.shares,
-            np.zeros(strata.max() + 1),
-            people,
+        sampled = _Strata(
+            reach=np.array([np.inf]) if rows is None else self._reach,
+            of_row=np.zeros(1, int) if rows is None else rows,
+            members=order,
+            ends=np.searchsorted(strata[order], np.arange(strata.max() + 2)),
+            weights=weights / np.bincount(strata, weights)[strata],
+            left=np.zeros(strata.max() + 1),
         )
+        _draw(self._populations[cases], sampled, float(plan.size), placed, start.shares, people)
         return people
 
 
@@ -53,22 +62,13 @@ _COUNTING = np.uint64(name_key("allotting"))
 
 @kernel
 def _draw(
-    keys: Array,
-    reach: Array,
-    row_strata: Array,
-    size: float,
-    placed: Array,
-    order: Array,
-    edges: Array,
-    weights: Array,
-    shares: Array,
-    left: Array,
-    people: Array,
+    keys: Array, strata: _Strata, size: float, placed: Array, shares: Array, people: Array
 ) -> None:
     """Sample a file's strata systematically, and then those placed by `counts` from the strata.
 
     Within a stratum, representatives and their states are multinomial.
     """
+    reach, row_strata, order, edges, weights, left = strata
     for case in range(len(keys)):
         key, before = keys[case] + _COUNTING, 0.0
         shift, counter = min(uniform(bits_at(key, 0)), 1 - 1e-6), 0

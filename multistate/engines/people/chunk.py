@@ -44,6 +44,7 @@ class Chunk(NamedTuple):
     taken: Array
     keys: Array
     flags: Array
+    work: Array  # for integrating a hazard
 
 
 def blank_chunk(people: int, compiled: CompiledRules) -> Chunk:
@@ -65,6 +66,7 @@ def blank_chunk(people: int, compiled: CompiledRules) -> Chunk:
         taken=positions(),
         keys=positions(),
         flags=private(CHUNK).view(np.int64),
+        work=private(3, compiled.out_size),
     )
 
 

@@ -6,20 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.engines.contract import (
-    PROGRESS,
-    STOP,
-    Job,
-    Moments,
-    Plan,
-    Stopped,
-    Tally,
-    Work,
-)
+from multistate.engines.contract import PROGRESS, Job, Moments, Plan, Tally, Work
 from multistate.engines.people.chunk import CHUNK, Chunk, blank_chunk
-from multistate.engines.people.entry import arrivals_in_step, arrive, gather, next_arrival
+from multistate.engines.people.entry import (
+    Stream,
+    admit,
+    gather,
+)
 from multistate.engines.people.moments import Sums, add_chunk, blank_sums, summed
-from multistate.engines.people.moves import Recorder, add_totals, follow_to_end
+from multistate.engines.people.moves import add_totals, follow_to_end
 from multistate.engines.people.partition import block_edges, case_batches
 from multistate.engines.people.workspace import (
     RunContext,
@@ -28,8 +23,7 @@ from multistate.engines.people.workspace import (
     open_case,
     recorder_of,
 )
-from multistate.engines.runtime.jit import Frame, inline, kernel
-from multistate.engines.runtime.randomness import Key
+from multistate.engines.runtime.jit import kernel
 from multistate.engines.runtime.rules import CompiledRules, Rules
 from multistate.engines.runtime.starting import StartingPeople
 
@@ -46,10 +40,8 @@ class Share(NamedTuple):
 
 def divide(plan: Plan, compiled: CompiledRules, *, every_step: bool) -> Work:
     """Split large populations into blocks, and gather small replicates into batches."""
-    context, people = (
-        RunContext(plan, compiled),
-        block_edges(plan.size, 8 if plan.model.arrivals else 1),
-    )
+    context = RunContext(plan, compiled)
+    people = block_edges(plan.size, 8 if plan.model.arrivals else 1)
     times = np.linspace(0, plan.end, len(people))
     times = np.floor(times) if plan.grid else times
     shares = [
@@ -68,10 +60,8 @@ def _run(context: RunContext, cases: range, share: Share, signal: Array) -> Tall
     people = share.last - share.first
 
     def simulate(workspace: Workspace) -> Moments:
-        sums, chunk = (
-            blank_sums(len(cases), workspace.totals[0].size),
-            blank_chunk(CHUNK, context.compiled),
-        )
+        sums = blank_sums(len(cases), workspace.totals[0].size)
+        chunk = blank_chunk(CHUNK, context.compiled)
         _simulate(context.compiled.rules, context.starting, workspace, chunk, share, sums)
         totals, moments = summed(sums, people)
         workspace.totals[:] += totals.reshape(workspace.totals.shape)
@@ -95,11 +85,9 @@ def _simulate(
         for first in range(share.first, share.last, len(chunk.rows)):
             size = min(len(chunk.rows), share.last - first)
             for strategy in range(len(workspace.shared)):
-                frame, recorder = (
-                    frame_of(workspace, case, strategy),
-                    recorder_of(workspace, case, strategy),
-                )
-                gather(rules, starting, workspace, chunk, case, strategy, first, size)
+                frame = frame_of(workspace, case, strategy)
+                recorder = recorder_of(workspace, case, strategy)
+                gather(rules, starting, workspace, chunk, (case, strategy), first, size)
                 follow_to_end(rules, chunk, frame, recorder, size, share.every_step)
                 for who in range(size):
                     for outcome in range(rules.outcomes):
@@ -107,42 +95,13 @@ def _simulate(
                         sums.latest[strategy * rules.outcomes + outcome, who] = total
             add_chunk(sums, case, size, first == share.first)
         for strategy in range(len(workspace.shared)):
-            frame, recorder = (
-                frame_of(workspace, case, strategy),
-                recorder_of(workspace, case, strategy),
-            )
-            for stream in range(rules.first_arrival, len(rules.exits)):
-                totals = workspace.totals[case, strategy]
-                _admit(rules, chunk, frame, recorder, workspace.keys[case], share, stream, totals)
+            frame = frame_of(workspace, case, strategy)
+            recorder = recorder_of(workspace, case, strategy)
+            for edge in range(rules.first_arrival, len(rules.exits)):
+                stream = Stream(workspace.keys[case], edge, share.closes)
+                size, now, due = len(chunk.rows), share.opens, 0
+                while size == len(chunk.rows):
+                    size, now, due = admit(rules, chunk, frame, recorder, stream, now, due)
+                    follow_to_end(rules, chunk, frame, recorder, size, share.every_step)
+                    add_totals(rules, chunk, size, workspace.totals[case, strategy])
         workspace.signal[PROGRESS] = (case + 1) / len(workspace.keys)
-
-
-@inline
-def _admit(
-    rules: Rules,
-    chunk: Chunk,
-    frame: Frame,
-    recorder: Recorder,
-    key: Key,
-    share: Share,
-    stream: int,
-    totals: Array,
-) -> None:
-    """Follow everyone who arrives by one stream during the job's stretch of time."""
-    now, size, due = share.opens, 0, 0
-    while now < share.closes or due or size:
-        if recorder.signal[STOP]:
-            raise Stopped
-        if size == len(chunk.rows) or not (due or now < share.closes):
-            follow_to_end(rules, chunk, frame, recorder, size, share.every_step)
-            add_totals(rules, chunk, size, totals)
-            size = 0
-        elif due:
-            due -= 1
-            arrive(rules, chunk, frame, recorder, key, stream, now, due, size)
-            size += 1
-        elif rules.stepped:
-            due, now = arrivals_in_step(frame, key, rules.exits[stream], int(now)), now + 1
-        else:
-            now = next_arrival(rules, chunk, frame, recorder, key, stream, now, share.closes, size)
-            due = int(now < share.closes)

@@ -5,7 +5,7 @@ from functools import partial
 from multistate._arrays import Array
 from multistate.engines.contract import PROGRESS, STOP, Plan, Stopped, Tally, Work, batches
 from multistate.engines.people.chunk import Chunk, append, blank_chunk, frame_for
-from multistate.engines.people.entry import arrivals_in_step, arrive, gather
+from multistate.engines.people.entry import Stream, arrivals_in_step, arrive, gather
 from multistate.engines.people.moves import Recorder, add_totals, finish, step
 from multistate.engines.people.workspace import (
     RunContext,
@@ -43,15 +43,11 @@ def _run(context: RunContext, cases: range, signal: Array) -> Tally:
     def simulate(workspace: Workspace) -> None:
         if room * (width + 19) > MOST_VALUES:
             raise ModelError(
-                f"With count(), micro holds everyone at once, and there is room for "
-                f"{MOST_VALUES // (width + 19):,} people. Lower the size or the arrivals, or use "
-                "an engine that works on counts.",
+                f"With count(), micro holds everyone at once, and there is room for {MOST_VALUES // (width + 19):,} people. Lower the size or the arrivals, or use an engine that works on counts.",
                 key="size",
             )
-        chunk, seen = (
-            blank_chunk(room, context.compiled),
-            private(len(context.compiled.rules.exits)),
-        )
+        chunk = blank_chunk(room, context.compiled)
+        seen = private(len(context.compiled.rules.exits))
         _simulate(context.compiled.rules, context.starting, workspace, chunk, seen)
 
     while True:
@@ -70,11 +66,9 @@ def _simulate(
     for case in range(len(workspace.keys)):
         open_case(rules, workspace, case)
         for strategy in range(strategies):
-            frame, recorder = (
-                frame_of(workspace, case, strategy),
-                recorder_of(workspace, case, strategy),
-            )
-            gather(rules, starting, workspace, chunk, case, strategy, 0, starting.size)
+            frame = frame_of(workspace, case, strategy)
+            recorder = recorder_of(workspace, case, strategy)
+            gather(rules, starting, workspace, chunk, (case, strategy), 0, starting.size)
             copy(workspace.starts[case, strategy], frame.shared)
             size = active = starting.size
             for who in range(size):
@@ -82,22 +76,13 @@ def _simulate(
             for now in range(steps):
                 _count(rules, recorder, now, seen, frame.shared)
                 active = _step_all(rules, chunk, frame, recorder, now, active)
-                for stream in range(rules.first_arrival, len(rules.exits)):
-                    due = arrivals_in_step(frame, workspace.keys[case], rules.exits[stream], now)
+                for edge in range(rules.first_arrival, len(rules.exits)):
+                    stream = Stream(workspace.keys[case], edge, now + 1.0)
+                    due = arrivals_in_step(frame, stream.key, rules.exits[edge], now)
                     if size + due > len(chunk.rows):
                         raise _Full
                     for number in range(due):
-                        arrive(
-                            rules,
-                            chunk,
-                            frame,
-                            recorder,
-                            workspace.keys[case],
-                            stream,
-                            now + 1.0,
-                            number,
-                            size,
-                        )
+                        arrive(rules, chunk, frame, recorder, stream, (stream.until, number), size)
                         active, size = append(chunk.active, active, size, True), size + 1
                 done = case * strategies + strategy + now / steps
                 workspace.signal[PROGRESS] = done / (len(workspace.keys) * strategies)

@@ -167,15 +167,13 @@ def jump(rules: Rules, chunk: Chunk, frame: Frame, recorder: Recorder, people: A
     horizon = horizon_of(rules, end)
     sort_by_state(chunk, people)
     for number in range(len(rules.states)):
-        state, group = (
-            rules.states[number],
-            chunk.order[chunk.ends[number] : chunk.ends[number + 1]],
-        )
+        state = rules.states[number]
+        group = chunk.order[chunk.ends[number] : chunk.ends[number + 1]]
         if state.first == state.last or len(group) == 0:
             continue
         for who in group:
             chunk.members[who].start = chunk.rows[who, rules.anchor]
-        find_moves(rules, chunk, frame, recorder.discounting.work, state, group, horizon, horizon)
+        find_moves(rules, chunk, frame, state, group, horizon, horizon)
         movers = 0
         for who in group:
             movers = append(chunk.waiting, movers, who, chunk.members[who].edge >= 0)

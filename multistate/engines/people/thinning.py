@@ -41,14 +41,7 @@ _FLOOR = math.exp(-_TOP / 4)  # the depth at the bottom of a cell that stands on
 
 @helper
 def find_moves(
-    rules: Rules,
-    chunk: Chunk,
-    frame: Frame,
-    work: Array,
-    state: Record,
-    people: Array,
-    until: float,
-    end: float,
+    rules: Rules, chunk: Chunk, frame: Frame, state: Record, people: Array, until: float, end: float
 ) -> None:
     """Set each person's first move after their `start` and before `until`; the edge is -1 if none.
 
@@ -74,7 +67,7 @@ def find_moves(
             has_more |= right < member.best
         for index in range(state.first, state.last):
             if rules.exits[index].method < WAITED:
-                search(rules, chunk, frame, work, index, root, count, end)
+                search(rules, chunk, frame, index, root, count, end)
         root += 1
 
 
@@ -102,14 +95,7 @@ def _offer(member: Record, time: float, edge: int, fault: int) -> None:
 
 @helper
 def search(
-    rules: Rules,
-    chunk: Chunk,
-    frame: Frame,
-    work: Array,
-    index: int,
-    root: int,
-    count: int,
-    end: float,
+    rules: Rules, chunk: Chunk, frame: Frame, index: int, root: int, count: int, end: float
 ) -> None:
     """Offer people the first point under one hazard, over the widest cell number `root`.
 
@@ -139,7 +125,7 @@ def search(
                     math.inf if edge.method == INTEGRATED else call(edge.bound, own, first, last)
                 )
             if not 0 <= ceiling < math.inf:
-                ceiling = abs(_inspect(own, work, edge, index, member, ceiling, rules.finest))
+                ceiling = abs(_inspect(own, chunk.work, edge, index, member, ceiling, rules.finest))
             if ceiling * width > _TOP:
                 tall = append(chunk.tall, tall, who, True)
             candidates = append(
@@ -315,10 +301,8 @@ def _inspect(
     if edge.integrand and abs(ceiling) == math.inf and not is_unbounded:
         is_unbounded = abs(call(edge.bound, frame, first, first + finest)) == math.inf
     if is_unbounded:
-        hazard, right = (
-            Integrand(edge.integrand, edge.breaks, 1, edge.widest),
-            (member.cell + 1) * member.width,
-        )
+        hazard = Integrand(edge.integrand, edge.breaks, 1, edge.widest)
+        right = (member.cell + 1) * member.width
         exposure = exponential(bits_at_time(member.key + edge.key, first))
         ending, time = integrate(hazard, frame, first, right, exposure, work)
         fault = NO_FAULT if ending == REACHED else TOO_SHARP if ending == SHARP else IN_STATE

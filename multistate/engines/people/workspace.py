@@ -82,10 +82,8 @@ def open_case(rules: Rules, workspace: Workspace, case: int) -> None:
 @inline
 def open_strategy(rules: Rules, workspace: Workspace, case: int, strategy: int) -> None:
     """Load the parameters of one case and strategy."""
-    frame, values = (
-        frame_of(workspace, case, strategy),
-        workspace.values[workspace.samples[case], strategy],
-    )
+    frame = frame_of(workspace, case, strategy)
+    values = workspace.values[workspace.samples[case], strategy]
     load_constants(frame, values, rules.first_constant, rules.prepare)
     fill_weights(rules.decays, frame, workspace.spans, workspace.weights[strategy])
 

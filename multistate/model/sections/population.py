@@ -85,10 +85,8 @@ class PopulationReader:
             if scope.kinds.get(attribute) not in ("attribute", "column"):
                 message = unknown("attribute", attribute, self._attributes)
                 raise here.error(f"{message} Arrivals have the population's attributes.", key=True)
-            known, value = (
-                scope.lookup(attribute),
-                parse(written, here, scope, f"{name}.{attribute}"),
-            )
+            known = scope.lookup(attribute)
+            value = parse(written, here, scope, f"{name}.{attribute}")
             if known is None or (known.labels is None) != (value.labels is None):
                 raise here.error("This mixes text and numbers. Use the kind the population has.")
             forbid([value.node], here, ("clock", "duration", "state", "count", "time"), _TOO_EARLY)

@@ -41,10 +41,8 @@ def open_sheet(file: str, spec: FileSpec, place: Place, scope: ModelScope) -> "S
     sheet = read_sheet(
         path, sheet=spec.sheet, encoding=spec.encoding, decimal=spec.decimal, dates=spec.dates
     )
-    scope.sources[f"{place}: {file}"], scope.doubts = (
-        list(sheet.account),
-        [*scope.doubts, sheet.doubts],
-    )
+    scope.sources[f"{place}: {file}"] = list(sheet.account)
+    scope.doubts = [*scope.doubts, sheet.doubts]
     return sheet
 
 

@@ -24,16 +24,7 @@ from multistate.engines.compartments.layout import (
 )
 from multistate.engines.contract import STOP, Stopped
 from multistate.engines.runtime.faults import IN_ARRIVAL, IN_STATE, ON_MOVE, TOO_SHARP, fail
-from multistate.engines.runtime.jit import (
-    Frame,
-    Record,
-    call,
-    clear,
-    copy,
-    helper,
-    inline,
-    kernel,
-)
+from multistate.engines.runtime.jit import Frame, Record, call, clear, copy, helper, inline, kernel
 from multistate.engines.runtime.quadrature import DONE, SHARP, Integrand, integrate
 from multistate.engines.runtime.subgroups import after, group_of
 
@@ -65,6 +56,15 @@ class Flow(NamedTuple):
     census: Array  # by (output, group, column)
     stranded: Array  # people who were still moving when their cell had to end
     crowds: Array  # for each cell, a moment at which many move at once, and how many
+
+
+class _AtRisk(NamedTuple):
+    """People in a compartment, who were there at the start of a cell or have just moved in."""
+
+    base: int
+    here: int
+    people: float
+    is_entering: bool
 
 
 @kernel
@@ -169,20 +169,14 @@ def _cross(
                     scratch,
                     mesh,
                     flow,
-                    cell,
-                    output,
-                    number,
-                    here,
-                    flow.mass[here],
-                    False,
+                    (cell, output),
+                    _AtRisk(number, here, flow.mass[here], False),
                 )
     for inflow in layout.inflows:
         edge = system.first_arrival + inflow.stream
-        frame, start, end = (
-            base_frame(scratch, inflow.base),
-            mesh.points[cell],
-            mesh.points[cell + 1],
-        )
+        frame = base_frame(scratch, inflow.base)
+        start = mesh.points[cell]
+        end = mesh.points[cell + 1]
         _gather(system.edges[edge], 1, frame, start, end, flow.work, IN_ARRIVAL)
         people = flow.work[0, 0] * inflow.share
         present += people
@@ -198,7 +192,13 @@ def _cross(
             people, flow.entering[here] = flow.entering[here], 0.0
             if rounds <= 2 or (rounds <= _MOST_ROUNDS and people > _NEGLIGIBLE * present):
                 _expose(
-                    system, layout, scratch, mesh, flow, cell, output, number, here, people, True
+                    system,
+                    layout,
+                    scratch,
+                    mesh,
+                    flow,
+                    (cell, output),
+                    _AtRisk(number, here, people, True),
                 )
             else:
                 flow.after[here] += people
@@ -240,23 +240,18 @@ def _expose(
     scratch: Scratch,
     mesh: Mesh,
     flow: Flow,
-    cell: int,
-    output: int,
-    number: int,
-    here: int,
-    people: float,
-    is_entering: bool,
+    when: tuple[int, int],
+    at_risk: _AtRisk,
 ) -> None:
     """Put people at risk in a compartment, until the end of the cell."""
+    (cell, output), (number, here, people, is_entering) = when, at_risk
     base, frame = layout.bases[number], base_frame(scratch, number)
     state, bins = system.states[base.state], bins_of(layout, base, here - base.first)
     start, end = mesh.middles[cell] if is_entering else mesh.points[cell], mesh.points[cell + 1]
     exits, gathered = state.last - state.first, flow.work[0]
     timed, due_share, due = -1, 0.0, end
     if state.dues:
-        timed, due_share, due = _fixed_wait(
-            layout, frame, mesh, state, number, bins, cell, is_entering
-        )
+        timed, due_share, due = _fixed_wait(layout, frame, mesh, state, at_risk, bins, cell)
     set_clocks(layout, frame.row, number, bins, mesh.middles)
     # Once everyone's wait is over nobody is there, and the state's values need not exist.
     until = min(max(due, start), end) if due_share == 1 else end
@@ -328,16 +323,15 @@ def _fixed_wait(
     frame: Frame,
     mesh: Mesh,
     state: Record,
-    number: int,
+    at_risk: _AtRisk,
     bins: tuple[int, int, int],
     cell: int,
-    is_entering: bool,
 ) -> tuple[int, float, float]:
     """The first fixed exit, the share of people whose wait ends in this cell, and about when.
 
     People began evenly through their bin, so their waits end evenly between two times.
     """
-    start, end = mesh.points[cell], mesh.points[cell + 1]
+    start, end, number = mesh.points[cell], mesh.points[cell + 1], at_risk.base
     set_clocks(layout, frame.row, number, bins, mesh.middles)
     call(state.dues, frame, 0.0, 0.0)
     timed = 0
@@ -352,7 +346,7 @@ def _fixed_wait(
     set_clocks(layout, frame.row, number, bins, mesh.points[1:])
     call(state.dues, frame, 0.0, 0.0)
     first, last = min(first, frame.out[timed]), max(first, frame.out[timed])
-    if not is_entering:
+    if not at_risk.is_entering:
         first = max(first, min(start, last))
     if last <= end * (1 + 1e-13):
         return timed, 1.0, (first + last) / 2

@@ -21,16 +21,7 @@ from multistate.engines.compartments.layout import (
 from multistate.engines.contract import PROGRESS, STOP, Stopped
 from multistate.engines.runtime.accrual import DISCOUNT, WEIGHT, fill_weights
 from multistate.engines.runtime.faults import CASE, IN_ARRIVAL, IN_STATE, ON_MOVE, fail
-from multistate.engines.runtime.jit import (
-    Fields,
-    Frame,
-    Record,
-    call,
-    clear,
-    inline,
-    kernel,
-    table,
-)
+from multistate.engines.runtime.jit import Fields, Frame, call, clear, inline, kernel, table
 from multistate.engines.runtime.randomness import binomial, bits_at, name_key, poisson
 from multistate.engines.runtime.subgroups import GROUP_FIELDS, group_fields, group_of
 from multistate.expressions import nodes
@@ -79,6 +70,21 @@ class Runs(NamedTuple):
     census: Array  # by (run, output, group, column)
 
 
+class _Step(NamedTuple):
+    run: int
+    point: int
+    output: int  # the next to be taken
+
+
+class _Source(NamedTuple):
+    """A compartment that people are leaving."""
+
+    base: int
+    here: int
+    bins: tuple[int, int, int]
+    group: int
+
+
 def compile_chain(process: Process) -> tuple[Chain, Machine]:
     """The chain of a process, compiled once."""
     return process.model.cached(("chain", process.step), lambda: _compile(process))
@@ -94,17 +100,13 @@ def _compile(process: Process) -> tuple[Chain, Machine]:
         fields: Fields = {"first": len(edges), "last": len(edges) + len(exits), "chances": chances}
         states.append(fields | group_fields(process, program, state))
         for edge in exits:
-            key, amounts = (
-                name_key("transition", edge.transition.name),
-                program.unless_zero(edge.amounts),
-            )
+            key = name_key("transition", edge.transition.name)
+            amounts = program.unless_zero(edge.amounts)
             edges.append({"key": key, "flow": edge.flow, "amounts": amounts})
     first_arrival = len(edges)
     for arrival, rate in zip(model.arrivals, process.arrival_rates, strict=True):
-        hazard, flow = (
-            program.scalar(nodes.substitute(rate, {T: T + 0.5})),
-            model.flows.index(arrival.name),
-        )
+        hazard = program.scalar(nodes.substitute(rate, {T: T + 0.5}))
+        flow = model.flows.index(arrival.name)
         edges.append({"key": name_key("arrival", arrival.name), "flow": flow, "hazard": hazard})
     decays = program.vector(process.decays)
     machine = program.compile()
@@ -145,9 +147,10 @@ def advance(
             while course.outputs[output] <= point:
                 _write_occupancy(layout, runs, run, output, point, latest)
                 output += 1
+            step = _Step(run, point, output)
             if point < course.steps:
-                _admit(chain, layout, anyone, course, runs, run, point, output)
-            _sweep(chain, layout, scratch, course, runs, run, point, output)
+                _admit(chain, layout, anyone, course, runs, step)
+            _sweep(chain, layout, scratch, course, runs, step)
 
 
 @inline
@@ -174,16 +177,10 @@ def _write_occupancy(
 
 @inline
 def _admit(
-    chain: Chain,
-    layout: CompartmentLayout,
-    frame: Frame,
-    course: Course,
-    runs: Runs,
-    run: int,
-    point: int,
-    output: int,
+    chain: Chain, layout: CompartmentLayout, frame: Frame, course: Course, runs: Runs, step: _Step
 ) -> None:
     """Add those who arrive during the step, who are there from its end."""
+    run, point, output = step
     for inflow in layout.inflows:
         index = chain.first_arrival + inflow.stream
         edge = chain.edges[index]
@@ -208,11 +205,10 @@ def _sweep(
     scratch: Scratch,
     course: Course,
     runs: Runs,
-    run: int,
-    point: int,
-    output: int,
+    step: _Step,
 ) -> None:
     """Add the amounts at a grid point and make the step from it, emptying the present masses."""
+    run, point = step.run, step.point
     for number in range(len(layout.bases)):
         base, frame = layout.bases[number], base_frame(scratch, number)
         state = chain.states[base.state]
@@ -229,7 +225,7 @@ def _sweep(
                 set_clocks(layout, frame.row, number, bins, course.starts)
             group = group_of(state.group, frame, point)
             if group >= 0:
-                _take_census(chain, course, runs, run, point, output, base.state, group)
+                _take_census(chain, course, runs, step, base.state, group)
             check = call(state.chances, frame, point, 0.0)
             if point < course.steps and not check <= 1 + ROUNDING:
                 fail(frame, IN_STATE, point, -1)
@@ -240,23 +236,15 @@ def _sweep(
                 for replicate in range(len(runs.left)):
                     runs.totals[run, outcome, replicate] += weights * runs.left[replicate]
             if point < course.steps:
-                _leave(
-                    chain, layout, frame, course, runs, run, point, output, base, here, bins, group
-                )
+                _leave(chain, layout, frame, course, runs, step, _Source(number, here, bins, group))
 
 
 @inline
 def _take_census(
-    chain: Chain,
-    course: Course,
-    runs: Runs,
-    run: int,
-    point: int,
-    output: int,
-    state: int,
-    group: int,
+    chain: Chain, course: Course, runs: Runs, step: _Step, state: int, group: int
 ) -> None:
     """Count a compartment's people at the outputs on this point, and the step that they live."""
+    run, point, output = step
     for replicate in range(len(runs.left)):
         runs.census[run, output, group, len(chain.states) + state, replicate] += runs.left[
             replicate
@@ -274,15 +262,12 @@ def _leave(
     frame: Frame,
     course: Course,
     runs: Runs,
-    run: int,
-    point: int,
-    output: int,
-    base: Record,
-    here: int,
-    bins: tuple[int, int, int],
-    group: int,
+    step: _Step,
+    source: _Source,
 ) -> None:
     """Find how many leave a compartment, then give each exit its share of those still left."""
+    run, point, output = step
+    base, here, bins, group = layout.bases[source.base], source.here, source.bins, source.group
     state, after, rest, anyone = chain.states[base.state], runs.mass[~point & 1], 0.0, False
     for offset in range(state.last - state.first):
         rest += frame.out[chain.outcomes + offset]

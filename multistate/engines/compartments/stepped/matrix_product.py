@@ -79,9 +79,10 @@ def jump(
         drawn=private(len(pairs.bases)),
         people=start.copy(),
         occupancy=occupancy,
+        outputs=outputs,
     )
     try:
-        _jump(chain, layout, pairs, scratch, outputs, values, keys, work)
+        _jump(chain, layout, pairs, scratch, values, keys, work)
     except Invalid:
         return None
     return occupancy
@@ -93,6 +94,7 @@ class _Work(NamedTuple):
     drawn: Array
     people: Array
     occupancy: Array
+    outputs: Array
 
 
 @kernel
@@ -101,11 +103,11 @@ def _jump(
     layout: CompartmentLayout,
     pairs: Pairs,
     scratch: Scratch,
-    outputs: Array,
     values: Array,
     keys: Array,
     work: _Work,
 ) -> None:
+    outputs = work.outputs
     for run in range(len(values)):
         load_parameters(scratch, values[run])
         point = 0

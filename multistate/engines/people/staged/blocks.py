@@ -13,7 +13,11 @@ from multistate._arrays import Array
 from multistate.compiler.process import JOINED, STATE
 from multistate.engines.contract import STOP, Plan, Stopped
 from multistate.engines.people.chunk import CHUNK, Chunk, blank_chunk, frame_for, identify
-from multistate.engines.people.entry import arrivals_in_step, arrive, enrol, next_arrival
+from multistate.engines.people.entry import (
+    Stream,
+    admit,
+    enrol,
+)
 from multistate.engines.people.moves import Recorder, begin, finish, horizon_of
 from multistate.engines.people.staged.census import count_in, follow
 from multistate.engines.people.staged.event_loop import NEXT, EventState, advance_to, shift_waits
@@ -57,6 +61,7 @@ class _Task(NamedTuple):
     strategy: int
     opens: bool  # whether the parameters must be loaded
     counts: Array
+    tables: EventTables
 
 
 class _Passage(NamedTuple):
@@ -79,17 +84,15 @@ class BlockRunner:
         run: tuple[int, int] = (0, 0),
         census: Array = _NO_CENSUS,
     ) -> None:
-        self._context, self._compiled_events, self._workspace, self._run = (
-            context,
-            compiled_events,
-            workspace,
-            run,
-        )
-        self._chunk, self._rules = (
-            blank_chunk(CHUNK, compiled_events.compiled),
-            compiled_events.compiled.rules,
-        )
+        self._context = context
+        self._compiled_events = compiled_events
+        self._workspace = workspace
+        self._run = run
+        self._chunk = blank_chunk(CHUNK, compiled_events.compiled)
+        self._rules = compiled_events.compiled.rules
         self._pending = EventState(
+            compiled_events.tables,
+            compiled_events.searches,
             private_records(CHUNK, NEXT),
             np.zeros(CHUNK + 1, np.uint64),
             private(len(workspace.out)),
@@ -109,15 +112,16 @@ class BlockRunner:
         """Those who arrive by `until`, in order. Each stream's `since` is moved on."""
         slots = len(self._compiled_events.slots)
         batches = [np.empty((slots, 0))]
-        for stream in range(len(since)):
+        for index in range(len(since)):
+            stream = Stream(self._pending.key, self._rules.first_arrival + index, float(until))
             # The time reached, how many are still to come at it, and how many were drawn.
-            cursor = np.array([since[stream], 0, CHUNK])
+            cursor = np.array([since[index], 0, CHUNK])
             while cursor[2] == CHUNK:
                 batch = np.empty((slots, CHUNK))
-                _admit(*self._tools(), stream, cursor, until, batch)
+                _admit(*self._tools(), stream, cursor, batch)
                 batches.append(batch[:, : int(cursor[2])])
                 check_room(slots * CHUNK * (len(batches) - len(since)))
-            since[stream] = cursor[0]
+            since[index] = cursor[0]
         block = np.hstack(batches)
         return block.take(np.lexsort(block[[self._compiled_events.tables.number, JOINED]]), axis=1)
 
@@ -139,20 +143,20 @@ class BlockRunner:
         slots = range(len(block)) if slots is None else slots
         target = np.empty((len(slots), block.shape[1]))
         passage = _Passage(block, target, slots.start, points, begins, ending)
-        _advance(*self._tools(), self._compiled_events.searches, self._pending, passage)
+        _advance(*self._tools(), self._pending, passage)
         return target
 
-    def _tools(self) -> tuple[Rules, EventTables, Workspace, Chunk, _Task]:
-        task, self._is_open = _Task(*self._run, not self._is_open, self.counts), True
-        return self._rules, self._compiled_events.tables, self._workspace, self._chunk, task
+    def _tools(self) -> tuple[Rules, Workspace, Chunk, _Task]:
+        task = _Task(*self._run, not self._is_open, self.counts, self._pending.tables)
+        self._is_open = True
+        return self._rules, self._workspace, self._chunk, task
 
 
 def check_room(values: int) -> None:
     """Refuse to hold more people at once than fit in memory."""
     if values > MOST_VALUES:
         raise ModelError(
-            f"This run must hold people in memory, and would pass the limit of {MOST_VALUES:,} "
-            "values. Lower the size or the arrivals.",
+            f"This run must hold people in memory, and would pass the limit of {MOST_VALUES:,} values. Lower the size or the arrivals.",
             key="size",
         )
 
@@ -183,7 +187,6 @@ def _store(chunk: Chunk, size: int, target: Array, first: int, first_slot: int) 
 @kernel
 def _draw(
     rules: Rules,
-    tables: EventTables,
     workspace: Workspace,
     chunk: Chunk,
     task: _Task,
@@ -200,46 +203,28 @@ def _draw(
                 raise Stopped
             own = frame_for(chunk, frame, who)
             enrol(rules, starting, own, workspace.populations[task.case], number + first + who)
-            own.row[tables.number] = number + first + who
+            own.row[task.tables.number] = number + first + who
         _store(chunk, size, block, first, 0)
 
 
 @kernel
 def _admit(
     rules: Rules,
-    tables: EventTables,
     workspace: Workspace,
     chunk: Chunk,
     task: _Task,
-    stream: int,
+    stream: Stream,
     cursor: Array,
-    until: float,
     batch: Array,
 ) -> None:
     """Draw a stream's next arrivals, up to a chunk of them."""
     _open(rules, workspace, task)
-    frame, recorder = (
-        frame_of(workspace, task.case, task.strategy),
-        recorder_of(workspace, task.case, task.strategy),
-    )
-    key, edge = workspace.keys[task.case], rules.first_arrival + stream
-    now, due, size = cursor[0], int(cursor[1]), 0
-    while size < CHUNK and (due or now < until):
-        if workspace.signal[STOP]:
-            raise Stopped
-        if due:
-            due -= 1
-            arrive(rules, chunk, frame, recorder, key, edge, now, due, size)
-            chunk.rows[size, tables.number] = chunk.members[size].number
-            chunk.rows[size, tables.counted] = -1  # The census has yet to see them.
-            size += 1
-        elif rules.stepped:
-            due, now = arrivals_in_step(frame, key, rules.exits[edge], int(now)), now + 1
-        else:
-            time = next_arrival(rules, chunk, frame, recorder, key, edge, now, until, size)
-            if time >= until:
-                break
-            due, now = 1, time
+    frame = frame_of(workspace, task.case, task.strategy)
+    recorder = recorder_of(workspace, task.case, task.strategy)
+    size, now, due = admit(rules, chunk, frame, recorder, stream, cursor[0], int(cursor[1]))
+    for who in range(size):
+        chunk.rows[who, task.tables.number] = chunk.members[who].number
+        chunk.rows[who, task.tables.counted] = -1  # The census has yet to see them.
     cursor[0], cursor[1], cursor[2] = now, due, size
     _store(chunk, size, batch, 0, 0)
 
@@ -247,56 +232,42 @@ def _admit(
 @kernel
 def _advance(
     rules: Rules,
-    tables: EventTables,
     workspace: Workspace,
     chunk: Chunk,
     task: _Task,
-    searches: Rules,
     pending: EventState,
     passage: _Passage,
 ) -> None:
     _open(rules, workspace, task)
-    frame, recorder = (
-        frame_of(workspace, task.case, task.strategy),
-        recorder_of(workspace, task.case, task.strategy),
-    )
+    frame = frame_of(workspace, task.case, task.strategy)
+    recorder = recorder_of(workspace, task.case, task.strategy)
     for first in range(0, passage.source.shape[1], CHUNK):
         size = min(CHUNK, passage.source.shape[1] - first)
-        _load(rules, tables, chunk, frame, recorder, pending, passage, first, size)
+        _load(rules, chunk, frame, recorder, pending, passage, (first, size))
         for index in range(len(passage.points)):
             if workspace.signal[STOP]:
                 raise Stopped
-            advance_to(
-                rules,
-                searches,
-                tables,
-                chunk,
-                frame,
-                recorder,
-                pending,
-                size,
-                passage.points[index],
-            )
+            advance_to(rules, chunk, frame, recorder, pending, size, passage.points[index])
             for who in range(size if passage.begins and index == 0 and rules.initial else 0):
                 if chunk.rows[who, STATE] >= 0:
                     begin(rules, frame_for(chunk, frame, who), recorder)
         if passage.ending != KEEP:
-            _close(rules, tables, chunk, frame, recorder, pending, passage.ending, size)
+            _close(rules, chunk, frame, recorder, pending, passage.ending, size)
         _store(chunk, size, passage.target, first, passage.first_slot)
 
 
 @helper
 def _load(
     rules: Rules,
-    tables: EventTables,
     chunk: Chunk,
     frame: Frame,
     recorder: Recorder,
     pending: EventState,
     passage: _Passage,
-    first: int,
-    size: int,
+    people: tuple[int, int],
 ) -> None:
+    first, size = people
+    tables = pending.tables
     for index in range(len(passage.source)):
         for who in range(size):
             chunk.rows[who, index] = passage.source[index, first + who]
@@ -317,7 +288,6 @@ def _load(
 @helper
 def _close(
     rules: Rules,
-    tables: EventTables,
     chunk: Chunk,
     frame: Frame,
     recorder: Recorder,
@@ -325,6 +295,7 @@ def _close(
     ending: int,
     size: int,
 ) -> None:
+    tables = pending.tables
     end = recorder.output_times.end
     for who in range(size):
         own = frame_for(chunk, frame, who)
@@ -354,10 +325,8 @@ def opening(plan: Plan) -> Array:
 
 def stage(plan: Plan, since: Fraction, until: Fraction) -> Array:
     """The time points after `since`, ending with `until`."""
-    found, end = (
-        schedule(plan.model.events, plan.step, since, until),
-        float(until / (plan.step or 1)),
-    )
+    found = schedule(plan.model.events, plan.step, since, until)
+    end = float(until / (plan.step or 1))
     # In continuous time, an event can end a wait on the spot, even at the very end.
     has_waits = plan.grid is None and any(item.wait for item in plan.model.transitions)
     return found if end in found["time"][-1:] and not has_waits else time_points(found, end)

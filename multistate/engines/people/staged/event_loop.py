@@ -40,6 +40,8 @@ NEXT = np.dtype(
 class EventState(NamedTuple):
     """What one case and strategy needs beside its recorder."""
 
+    tables: EventTables
+    searches: Rules
     nexts: Array  # for each of the chunk
     listed: Array  # room for positions in the chunk
     values: Array  # room for what an event sets
@@ -50,8 +52,6 @@ class EventState(NamedTuple):
 @helper
 def advance_to(
     rules: Rules,
-    searches: Rules,
-    tables: EventTables,
     chunk: Chunk,
     frame: Frame,
     recorder: Recorder,
@@ -60,6 +60,7 @@ def advance_to(
     point: Record,
 ) -> None:
     """Take the first `size` people up to a time point, and through the events set for it."""
+    tables = pending.tables
     until, count, ready = point.time, 0, 0
     for who in range(size):
         row = chunk.rows[who]
@@ -72,24 +73,22 @@ def advance_to(
             raise Stopped
         people = chunk.active[:count]
         if tables.every_step:
-            _step(rules, searches, tables, chunk, frame, recorder, pending, people, until)
+            _step(rules, chunk, frame, recorder, pending, people, until)
         else:
-            _search(rules, searches, tables, chunk, frame, recorder, pending, people, until)
-        count = _take(rules, tables, chunk, frame, recorder, pending, people, until)
+            _search(rules, chunk, frame, recorder, pending, people, until)
+        count = _take(rules, chunk, frame, recorder, pending, people, until)
     for who in range(size):
         coming = pending.nexts[who]
         coming.time, coming.repeat = until, point.repeat
         if chunk.rows[who, STATE] >= 0 and chunk.rows[who, JOINED] <= until:
             coming.due |= point.due
         ready = append(chunk.taken, ready, who, coming.due != 0)
-    _fire(rules, tables, chunk, frame, recorder, pending, chunk.taken[:ready])
+    _fire(rules, chunk, frame, recorder, pending, chunk.taken[:ready])
 
 
 @helper
 def _search(
     rules: Rules,
-    searches: Rules,
-    tables: EventTables,
     chunk: Chunk,
     frame: Frame,
     recorder: Recorder,
@@ -98,6 +97,7 @@ def _search(
     until: float,
 ) -> None:
     """Find what comes next by thinning. On a grid, a move and events can share a step."""
+    tables, searches = pending.tables, pending.searches
     horizon, end = horizon_of(rules, until), horizon_of(rules, recorder.output_times.end)
     turns = FIRST_RATE + len(tables.rated)
     for who in people:
@@ -117,7 +117,7 @@ def _search(
                 is_open = (turn != STEADY) | (pending.nexts[who].calm < horizon)
                 count = append(pending.listed, count, who, is_open)
             group, reach = pending.listed[:count], end if turn == STEADY else horizon
-            find_moves(searches, chunk, frame, recorder.discounting.work, state, group, reach, end)
+            find_moves(searches, chunk, frame, state, group, reach, end)
             for who in group:
                 member, coming = chunk.members[who], pending.nexts[who]
                 if turn == STEADY:
@@ -153,8 +153,6 @@ def _offer(searches: Rules, tables: EventTables, turn: int, member: Record, comi
 @helper
 def _step(
     rules: Rules,
-    searches: Rules,
-    tables: EventTables,
     chunk: Chunk,
     frame: Frame,
     recorder: Recorder,
@@ -163,6 +161,7 @@ def _step(
     until: float,
 ) -> None:
     """Find what comes next by visiting every step."""
+    tables, searches = pending.tables, pending.searches
     weights, rated = recorder.discounting.weights[WEIGHT], len(tables.rated)
     for who in people:
         if recorder.signal[STOP]:
@@ -195,7 +194,6 @@ def _step(
 @helper
 def _take(
     rules: Rules,
-    tables: EventTables,
     chunk: Chunk,
     frame: Frame,
     recorder: Recorder,
@@ -204,6 +202,7 @@ def _take(
     until: float,
 ) -> int:
     """Make what comes next happen, and list in `chunk.active` those who may go further."""
+    tables = pending.tables
     count, ready, is_counted = 0, 0, pending.census.shape[1] > 0
     for who in people:
         coming = pending.nexts[who]
@@ -219,7 +218,7 @@ def _take(
             count_instant(rules, own, member, is_instant, coming.edge)
             coming.calm = 0
             if is_counted:
-                _count_out(rules, tables, own, recorder, pending, now)
+                _count_out(rules, own, recorder, pending, now)
                 output, group = output_after(recorder.output_times, now), int(own.row[tables.cell])
                 column = 2 * len(rules.states) + rules.exits[coming.edge].flow
                 pending.census[output, group, column] += 1
@@ -236,20 +235,16 @@ def _take(
         ready = append(chunk.taken, ready, who, goes_on & (coming.due != 0))
         count = append(chunk.active, count, who, goes_on)
     if ready:
-        _fire(rules, tables, chunk, frame, recorder, pending, chunk.taken[:ready])
+        _fire(rules, chunk, frame, recorder, pending, chunk.taken[:ready])
     return count
 
 
 @inline
 def _count_out(
-    rules: Rules,
-    tables: EventTables,
-    frame: Frame,
-    recorder: Recorder,
-    pending: EventState,
-    now: float,
+    rules: Rules, frame: Frame, recorder: Recorder, pending: EventState, now: float
 ) -> None:
     """Take someone out of the group that they were in just before `now`."""
+    tables = pending.tables
     before = now - 1 if rules.stepped else now * (1 - 1e-11)
     follow(tables, frame, recorder.output_times, pending.census, rules.stepped, before)
     count_out(tables, frame, recorder.output_times, pending.census, now)
@@ -257,15 +252,10 @@ def _count_out(
 
 @helper
 def _fire(
-    rules: Rules,
-    tables: EventTables,
-    chunk: Chunk,
-    frame: Frame,
-    recorder: Recorder,
-    pending: EventState,
-    people: Array,
+    rules: Rules, chunk: Chunk, frame: Frame, recorder: Recorder, pending: EventState, people: Array
 ) -> None:
     """Apply the events that are due. One that changes nothing leaves no trace."""
+    tables = pending.tables
     for who in people:
         own, key, coming = frame_for(chunk, frame, who), chunk.members[who].key, pending.nexts[who]
         while coming.due:
@@ -283,7 +273,7 @@ def _fire(
             for index in range(event.first, event.last):
                 is_new |= values[index - event.first] != own.row[tables.targets[index]]
             if is_new:
-                _change(rules, tables, own, recorder, pending, event, coming.time, values)
+                _change(rules, own, recorder, pending, event, coming.time, values)
 
 
 @inline
@@ -305,7 +295,6 @@ def _first(tables: EventTables, key: Key, coming: Record) -> int:
 @inline
 def _change(
     rules: Rules,
-    tables: EventTables,
     frame: Frame,
     recorder: Recorder,
     pending: EventState,
@@ -314,9 +303,10 @@ def _change(
     values: Array,
 ) -> None:
     """Settle the past under the old attributes, and go on under the new."""
+    tables = pending.tables
     row, now = frame.row, max(time, frame.row[rules.anchor])
     if pending.census.shape[1]:
-        _count_out(rules, tables, frame, recorder, pending, now)
+        _count_out(rules, frame, recorder, pending, now)
     add_stay(rules, frame, recorder.discounting, rules.states[int(row[STATE])], now)
     shift_waits(tables, frame, now, -1.0)
     for index in range(event.first, event.last):
