@@ -62,11 +62,18 @@ def _kept(
 
 def _digest(setup: Setup) -> bytes:
     """A hash of all that a run's numbers follow from."""
-    from multistate.engines.runtime.jit import STAMP
+    from multistate.engines.runtime.jit import engines_stamp
 
     plan, model = setup.plan, setup.plan.model
     shape = ([x.name for x in model.outcomes], [(x.name, x.levels) for x in model.subgroup_axes])
-    plain = (__version__, STAMP, digest_of(model), shape, setup.engine.name, sorted(plan.record))
+    plain = (
+        __version__,
+        engines_stamp(),
+        digest_of(model),
+        shape,
+        setup.engine.name,
+        sorted(plan.record),
+    )
     timing = (plan.until, plan.times, plan.grid, plan.groups, plan.bins, plan.scramble)
     people = (
         plan.size,

@@ -1,18 +1,25 @@
 """What is shipped, and the compile cache in awkward places."""
 
+import inspect
 import json
 import os
+import pkgutil
 import shutil
 import subprocess
 import sys
 import tomllib
+from collections import Counter
+from importlib import import_module
 from pathlib import Path
 
 import jsonschema
 import pytest
+from numba.core.dispatcher import Dispatcher
 
 import multistate as ms
+from multistate.engines.runtime import jit
 from multistate.model.schema import schema
+from tests.helpers import ROOT
 
 PACKAGE = Path(ms.__file__).parent
 SHIPPED = json.loads((PACKAGE / "model.schema.json").read_text())
@@ -71,3 +78,38 @@ def test_an_install_that_cannot_be_written_to_still_runs(tmp_path, has_home):
     homes = {"XDG_CACHE_HOME": str(cache), "HOME": str(cache), "NUMBA_CACHE_DIR": ""}
     printed = [start(tmp_path, "f8", **homes).communicate()[0] for _ in range(2)]
     assert printed == ["42 0\n", f"42 {has_home:d}\n"]
+
+
+def kernel_functions():
+    names = (x.name for x in pkgutil.walk_packages(ms.__path__, "multistate."))
+    modules = [import_module(name) for name in names if not name.endswith("__main__")]
+    return {x for module in modules for x in vars(module).values() if isinstance(x, Dispatcher)}
+
+
+def test_a_kernels_stamp_covers_every_file_that_it_compiles_from():
+    def files_behind(function, seen):
+        seen.add(function)
+        yield Path(inspect.getfile(function.py_func))
+        for value in inspect.getclosurevars(function.py_func).globals.values():
+            if isinstance(value, Dispatcher) and value not in seen:
+                yield from files_behind(value, seen)
+
+    covered = set()
+    for function in kernel_functions():
+        sources = set(jit.sources_of(Path(inspect.getfile(function.py_func))))
+        assert set(files_behind(function, set())) <= sources
+        covered |= sources
+    # These lend kernels only constants, which are compiled in all the same.
+    named = ("engines/runtime/jit.py", "model/definition.py", "contact/places.py")
+    assert {PACKAGE / name for name in named} <= covered
+
+
+def test_no_kernel_function_takes_eight_arguments():
+    counts = {x.py_func.__qualname__: x.py_func.__code__.co_argcount for x in kernel_functions()}
+    assert len(counts) > 100
+    assert {name: count for name, count in counts.items() if count >= 8} == {}
+
+
+@pytest.mark.parametrize("top", ["multistate", "tests"])
+def test_no_folder_is_crowded(top):
+    assert max(Counter(path.parent for path in (ROOT / top).rglob("*.py")).values()) <= 18

@@ -8,10 +8,11 @@ every array.
 import hashlib
 import inspect
 import math
+import re
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -30,23 +31,45 @@ Record = Any  # one element of a structured array
 Fields = dict[str, float | Routine | None]
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parents[2]
-# numba notices a change only in a kernel's own file. Naming cached kernels after all the
-# sources that they draw on keeps an upgraded checkout from running stale code.
-_SHARED_SOURCES = [*_PACKAGE.glob("engines/**/*.py"), *_PACKAGE.glob("compiler/*.py")]
+_IMPORT = re.compile(rb"^from (multistate[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
-def _stamp(paths: Iterable[Path]) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:12]
+@cache
+def _read(path: Path) -> tuple[bytes, tuple[Path, ...]]:
+    """A file's content, and the package's modules that it imports at its top level."""
+    content, found = path.read_bytes(), []
+    for module, names in _IMPORT.findall(content):
+        home = _PACKAGE.parent.joinpath(*module.decode().split("."))
+        inside = (home / name.decode() for name in re.findall(rb"\b[a-z]\w*", names))
+        found += [x.with_suffix(".py") for x in (inside if home.is_dir() else [home])]
+    return content, tuple(filter(Path.is_file, found))
 
 
-STAMP = _stamp(_SHARED_SOURCES)
+def sources_of(*paths: Path) -> list[Path]:
+    """Some files, and all of the package that they import, directly or not."""
+    found = list(paths)
+    for path in found:
+        found += [other for other in dict.fromkeys(_read(path)[1]) if other not in found]
+    return sorted(found)
+
+
+@cache
+def stamp(*paths: Path) -> str:
+    """A hash of all the source that the code in some files can draw on."""
+    return hashlib.sha256(b"".join(_read(path)[0] for path in sources_of(*paths))).hexdigest()[:12]
+
+
+@cache
+def engines_stamp() -> str:
+    """The same for every engine, which tells whether finished work came from this code."""
+    return stamp(*_PACKAGE.glob("engines/**/*.py"), *_PACKAGE.glob("contact/engine/*.py"))
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
-    function.__qualname__ += f"_{STAMP}"
-    if (file := Path(inspect.getfile(function))) not in _SHARED_SOURCES:
-        function.__qualname__ += _stamp(file.parent.glob("*.py"))
+    # numba notices a change only in a kernel's own file. Naming cached kernels after all the
+    # sources that they draw on keeps an upgraded checkout from running stale code.
+    function.__qualname__ += f"_{stamp(Path(inspect.getfile(function)))}"
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # There is nowhere to write a cache.
