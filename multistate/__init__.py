@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from multistate._moved import answer_old_paths
 from multistate._version import __version__
 from multistate.errors import ModelError
 
@@ -68,6 +69,8 @@ _HOMES = {
     "results.result": ("Result", "load_result"),
     "runner.run": ("run",),
 }
+
+answer_old_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -171,3 +171,14 @@ def test_results_show_in_a_notebook_with_names_as_text():
         assert "&lt;script&gt;" in shown._repr_html_()
         assert name not in shown._repr_html_()
     assert "<table" in ms.compare(model, engines="des", seed=1, replicates=20)._repr_html_()
+
+
+def test_what_the_release_pickled_still_loads():
+    kept = pickle.loads((STORED / "pickles_8ad6a7b.pkl").read_bytes())
+    cost = ms.run(kept["model"], engine="ode").outcomes.item()
+    assert cost == pytest.approx(10 * (5 + np.expm1(-0.25) / 0.05))
+    for analysis in (kept["cea"], ms.cea(kept["result"])):
+        icer, low = analysis.table.loc["treatment", ["icer", "icer_low"]]
+        assert (icer, low) == pytest.approx((106871.04188, 97063.05490))
+    assert kept["calibration"].parameters["r"] == pytest.approx(-np.log(0.8) / 5, rel=1e-4)
+    assert kept["breakdown"].budget["cost"].sum() == pytest.approx(100 * cost)

@@ -22,6 +22,10 @@ class CostsEffects:
     inputs: pd.DataFrame | None  # the parameters of each draw
     notes: tuple[str, ...] = ()
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Released pickles have `dof` under another name."""
+        vars(self).update({"dof" if key == "freedom" else key: x for key, x in state.items()})
+
 
 def positions(outcomes: Sequence[str], cost: str, effect: str) -> list[int]:
     """Where the cost and the effect are among a model's outcomes."""
