@@ -59,17 +59,12 @@ def coverage(
     ]
     if not sizes:
         raise ModelError("Give at least one size.", key="sizes")
-    options = Options(
-        engine=engine,
+    options = Options.among(
+        locals(),
         replicates=whole(replicates, "replicates", 2),
-        seed=seed,
-        until=until,
-        step=step,
         times=None if times is None else times if isinstance(times, str | Real) else list(times),
-        parameters=parameters,
         strategies=strategy or next(iter(bare.strategies)),
         record=(),
-        workers=workers,
         mpi=ranks_of(mpi),
     )
     tables, empty, notes = [], [], []

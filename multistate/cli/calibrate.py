@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -14,6 +14,7 @@ from multistate.errors import ModelError
 _FILES = ["parameters.csv", "fit.csv", "fit.png"]
 
 
+@opt.with_shared(without=["times", "counting"])
 def calibrate(
     context: typer.Context,
     model: opt.Source,
@@ -26,22 +27,8 @@ def calibrate(
     ] = None,
     confirm: Annotated[str | None, typer.Option(help="An engine for a last, fresh run.")] = None,
     evaluations: Annotated[int, typer.Option(help="About how many runs to allow.")] = 2_000,
-    engine: opt.Engine = None,
-    size: opt.Size = None,
-    replicates: opt.Replicates = None,
-    seed: opt.Seed = None,
-    until: opt.Until = None,
-    step: opt.Step = None,
-    changes: opt.Changes = None,
     strategy: Annotated[str | None, typer.Option(help="By default, the first.")] = None,
-    groups: opt.Groups = None,
-    bins: opt.Bins = None,
-    workers: opt.Workers = None,
-    mpi: opt.Mpi = False,
-    out: opt.Out = None,
-    resume: opt.Resume = False,
-    overwrite: opt.Overwrite = False,
-    as_json: opt.Json = False,
+    **shared: Any,
 ) -> None:
     """Fit parameters to targets. Exits with 1 if the search does not converge."""
     loaded, bounds = opt.open_model(model), dict(map(_bounds, fit))
@@ -49,7 +36,7 @@ def calibrate(
 
     from multistate.analysis.calibration.calibrate import calibrate as fit_model
 
-    given = opt.parameters(changes)
+    given = opt.parameters(shared.pop("changes"))
     with working(context, loaded, _FILES) as job:
         found = fit_model(
             loaded,
@@ -60,25 +47,16 @@ def calibrate(
             fixed={name: value for name, value in given.items() if name not in bounds},
             confirm=confirm,
             evaluations=evaluations,
-            engine=engine,
-            size=opt.people(size),
-            replicates=1 if replicates is None else replicates,
-            seed=job.seed,
-            until=until,
-            step=step,
             strategy=strategy,
-            groups=groups,
-            bins=bins,
-            workers=workers,
-            mpi=job.ranks,
+            **opt.run_options(shared, job),
         )
     values = pd.DataFrame(list(found.parameters.items()), columns=["parameter", "value"])
-    if out is not None:
+    if job.folder:
         from multistate.plots.style import save
 
         tables = {"parameters": values, "fit": found.fit}
         job.deliver(tables, {"fit.png": partial(save, found.plot())})
-    if as_json:
+    if shared["as_json"]:
         shown = ("parameters", "converged", "loss", "evaluations", "seed", "fit", "notes")
         show_json({"model": loaded.name, **{name: getattr(found, name) for name in shown}})
     else:

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -21,6 +21,7 @@ _TABLES = (
 _FILES = ["report.html", "tables.xlsx", *(f"{name}.csv" for name in _TABLES)]
 
 
+@opt.with_shared(without=["times"])
 def cea(
     context: typer.Context,
     model: opt.Source,
@@ -29,23 +30,7 @@ def cea(
     wtp: Annotated[float, typer.Option(help="Willingness to pay per unit of effect.")] = 50_000,
     cost: Annotated[str, typer.Option(help="The outcome that is the cost.")] = "cost",
     effect: Annotated[str, typer.Option(help="The outcome that is the effect.")] = "qaly",
-    engine: opt.Engine = None,
-    size: opt.Size = None,
-    replicates: opt.Replicates = None,
-    seed: opt.Seed = None,
-    until: opt.Until = None,
-    step: opt.Step = None,
-    counting: opt.Counting = None,
-    changes: opt.Changes = None,
-    strategy: opt.Strategies = None,
-    groups: opt.Groups = None,
-    bins: opt.Bins = None,
-    workers: opt.Workers = None,
-    mpi: opt.Mpi = False,
-    out: opt.Out = None,
-    resume: opt.Resume = False,
-    overwrite: opt.Overwrite = False,
-    as_json: opt.Json = False,
+    **shared: Any,
 ) -> None:
     """Compare the strategies' costs and effects. With --out, write a report and its tables."""
     loaded = opt.open_model(model)
@@ -57,24 +42,12 @@ def cea(
             cost=cost,
             effect=effect,
             wtp=wtp,
-            replicates=1 if replicates is None else replicates,
             samples=psa,
             draws=draws,
-            in_full=out is not None,
-            engine=engine,
-            size=opt.people(size),
-            seed=job.seed,
-            until=until,
-            step=step,
-            counting=counting,
-            parameters=opt.parameters(changes),
-            strategies=strategy or None,
-            groups=groups,
-            bins=bins,
-            workers=workers,
-            mpi=job.ranks,
+            in_full=job.folder is not None,
+            **opt.run_options(shared, job),
         )
-    if out is not None:
+    if job.folder:
         from multistate.files.export import write_workbook
         from multistate.report.assessment import write_report
 
@@ -83,7 +56,7 @@ def cea(
             "tables.xlsx": partial(write_workbook, found.tables),
         }
         job.deliver(found.tables, others)
-    if as_json:
+    if shared["as_json"]:
         about = {"model": loaded.name, "settings": found.result.provenance["settings"]}
         tables = {name: found.tables[name] for name in ("cea", "psa") if name in found.tables}
         show_json({**about, "wtp": wtp, "best": found.base.best, **tables, "notes": found.notes})

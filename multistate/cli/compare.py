@@ -1,6 +1,6 @@
 """`multistate compare`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -15,26 +15,12 @@ if TYPE_CHECKING:
 _FILES = ["comparison.csv", "engines.csv", "gap.csv", "differences.png"]
 
 
+@opt.with_shared(without=["counting"])
 def compare(
     context: typer.Context,
     model: opt.Source,
     engine: Annotated[list[str] | None, typer.Option(help="Run this one; may be repeated.")] = None,
-    size: opt.Size = None,
-    replicates: opt.Replicates = None,
-    seed: opt.Seed = None,
-    until: opt.Until = None,
-    step: opt.Step = None,
-    times: opt.Times = None,
-    changes: opt.Changes = None,
-    strategy: opt.Strategies = None,
-    groups: opt.Groups = None,
-    bins: opt.Bins = None,
-    workers: opt.Workers = None,
-    mpi: opt.Mpi = False,
-    out: opt.Out = None,
-    resume: opt.Resume = False,
-    overwrite: opt.Overwrite = False,
-    as_json: opt.Json = False,
+    **shared: Any,
 ) -> None:
     """Run a model on every engine, and say whether they agree. Exits with 1 if they do not."""
     loaded = opt.open_model(model)
@@ -44,30 +30,19 @@ def compare(
         found = compare_engines(
             loaded,
             engines=opt.listed(",".join(engine)) if engine else None,
-            size=opt.people(size),
-            replicates=replicates,
-            seed=job.seed,
-            until=until,
-            step=step,
-            times=opt.listed(times),
-            parameters=opt.parameters(changes),
-            strategies=strategy or None,
-            groups=groups,
-            bins=bins,
-            workers=workers,
-            mpi=job.ranks,
+            **opt.run_options(shared, job),
         )
     tables = {
         "comparison": found.table,
         "engines": found.engines.reset_index(),
         "gap": found.gap.reset_index(),
     }
-    if out is not None:
+    if job.folder:
         from multistate.plots.style import save
 
         plot = {"differences.png": lambda path: save(found.plot(), path)}
         job.deliver(tables, plot if found.table["distance"].notna().any() else {})
-    if as_json:
+    if shared["as_json"]:
         heading = {"model": loaded.name, "seed": found.seed, "agree": found.agree}
         show_json({**heading, "verdict": found.verdict, **tables, "notes": found.notes})
     else:

@@ -1,7 +1,7 @@
 """`multistate contact`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -23,6 +23,7 @@ _FILES = [
 ]
 
 
+@opt.with_shared(without=["engine", "until", "step", "times", "counting", "groups", "bins"])
 def contact(
     context: typer.Context,
     model: opt.Source,
@@ -38,18 +39,10 @@ def contact(
     days: Annotated[float | None, typer.Option(help="The length of the run.")] = None,
     seeds: Annotated[int | None, typer.Option(help="People infected at time 0.")] = None,
     r0: Annotated[float | None, typer.Option(help="Scale the parameter beta to this R0.")] = None,
-    replicates: opt.Replicates = None,
-    seed: opt.Seed = None,
-    changes: opt.Changes = None,
     strategy: Annotated[
         list[str] | None, typer.Option(help="Run this one, or all; by default, the first.")
     ] = None,
-    workers: opt.Workers = None,
-    mpi: opt.Mpi = False,
-    out: opt.Out = None,
-    resume: opt.Resume = False,
-    overwrite: opt.Overwrite = False,
-    as_json: opt.Json = False,
+    **shared: Any,
 ) -> None:
     """Run an outbreak among people and places."""
     loaded = opt.open_model(model)
@@ -66,18 +59,18 @@ def contact(
             if population
             else default_population(loaded, opt.people(size))
         )
-        loaded = with_values(loaded, opt.parameters(changes))
+        loaded = with_values(loaded, opt.parameters(shared["changes"]))
         if r0 is not None:
-            loaded = scale_to_r0(loaded, people, r0, workers=workers, mpi=job.ranks)
+            loaded = scale_to_r0(loaded, people, r0, workers=shared["workers"], mpi=job.ranks)
         outbreak = run(
             loaded,
             people,
             days=days,
             seeds=seeds,
-            replicates=1 if replicates is None else replicates,
+            replicates=1 if shared["replicates"] is None else shared["replicates"],
             seed=job.seed,
             strategies=None if is_all else strategy or loaded.strategies[0],
-            workers=workers,
+            workers=shared["workers"],
             mpi=job.ranks,
         )
     result, summary = outbreak.result, _summary(outbreak)
@@ -87,9 +80,9 @@ def contact(
     ]
     if not strategy and len(loaded.strategies) > 1:
         notes.append("This is the first strategy. Add --strategy all to compare the policies.")
-    if out is not None:
+    if job.folder:
         _write(outbreak, summary, job)
-    if as_json:
+    if shared["as_json"]:
         about = {"model": loaded.name, "settings": result.provenance["settings"]}
         tables = {"summary": summary.reset_index(), "outcomes": result.summary().reset_index()}
         show_json({**about, **tables, "notes": notes})

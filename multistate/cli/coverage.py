@@ -1,6 +1,6 @@
 """`multistate coverage`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -11,6 +11,7 @@ from multistate.cli.printing import say, show_json, show_notes, show_table
 _FILES = ["coverage.csv"]
 
 
+@opt.with_shared(without=["size", "counting", "groups", "bins"])
 def coverage(
     context: typer.Context,
     model: opt.Source,
@@ -18,21 +19,11 @@ def coverage(
     sizes: Annotated[
         str, typer.Option("--sizes", "--size", help="Starting sizes, separated by commas.")
     ] = "50,500,5000,50000,500000",
-    times: opt.Times = None,
     replicates: Annotated[int, typer.Option(help="Runs of each size.")] = 10_000,
     level: Annotated[float, typer.Option(help="The intervals' nominal coverage.")] = 0.95,
     engine: Annotated[str, typer.Option(help="A stochastic engine.")] = "leap",
-    seed: opt.Seed = None,
-    until: opt.Until = None,
-    step: opt.Step = None,
-    changes: opt.Changes = None,
     strategy: Annotated[str | None, typer.Option(help="By default, the first.")] = None,
-    workers: opt.Workers = None,
-    mpi: opt.Mpi = False,
-    out: opt.Out = None,
-    resume: opt.Resume = False,
-    overwrite: opt.Overwrite = False,
-    as_json: opt.Json = False,
+    **shared: Any,
 ) -> None:
     """Find how often confidence intervals for a share hold its true value."""
     loaded = opt.open_model(model)
@@ -43,21 +34,15 @@ def coverage(
             loaded,
             measure=measure,
             sizes=[opt.people(size) or 0 for size in sizes.split(",")],
-            times=opt.listed(times),
             replicates=replicates,
             level=level,
             engine=engine,
-            seed=job.seed,
-            until=until,
-            step=step,
-            parameters=opt.parameters(changes),
             strategy=strategy,
-            workers=workers,
-            mpi=job.ranks,
+            **opt.run_options(shared, job),
         )
-    if out is not None:
+    if job.folder:
         job.deliver({"coverage": table})
-    if as_json:
+    if shared["as_json"]:
         show_json({"model": loaded.name, **table.attrs, "coverage": table})
         return
     say(

@@ -1,36 +1,81 @@
 """The arguments that commands share, and how they are read."""
 
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from multistate.errors import ModelError, listing, nearest
 
 if TYPE_CHECKING:
+    from multistate.cli.job import Job
     from multistate.model.model import Model
 
 Source = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or a bundled name.")]
-Engine = Annotated[str | None, typer.Option(help="The engine to run on.")]
-Size = Annotated[str | None, typer.Option(metavar="N", help="People at time 0, such as 1e6.")]
-Replicates = Annotated[int | None, typer.Option(help="Independent repeats.")]
-Seed = Annotated[int | None, typer.Option(help="Fixes every random number.")]
-Until = Annotated[str | None, typer.Option(help='The length of the run, such as 30 or "90 days".')]
-Step = Annotated[str | None, typer.Option(help='The step of a fixed-step engine: "1 week".')]
-Times = Annotated[str | None, typer.Option(help="Output times, separated by commas.")]
-Counting = Annotated[str | None, typer.Option(help="trapezoid, start, end, simpson or points.")]
-Changes = Annotated[
-    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter.")
-]
-Strategies = Annotated[list[str] | None, typer.Option(help="Run this strategy; may be repeated.")]
-Groups = Annotated[int | None, typer.Option(help="Representatives of people in compartments.")]
-Bins = Annotated[int | None, typer.Option(help="Bins for the starts of clocks in compartments.")]
-Workers = Annotated[int | None, typer.Option(help="Threads to use. The default is every core.")]
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="A folder to write results to.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in DIR.")]
-Resume = Annotated[bool, typer.Option("--resume", help="Finish an interrupted job in DIR.")]
-Mpi = Annotated[bool, typer.Option("--mpi", help="Share the work among the launcher's ranks.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+_Text, _Whole, _List = str | None, int | None, list[str] | None
+# Each shared option's type, and how it is shown. A flag is off by default, and the rest unset.
+_SHARED: dict[str, tuple[Any, Any]] = {
+    "engine": (_Text, typer.Option(help="The engine to run on.")),
+    "size": (_Text, typer.Option(metavar="N", help="People at time 0, such as 1e6.")),
+    "replicates": (_Whole, typer.Option(help="Independent repeats.")),
+    "seed": (_Whole, typer.Option(help="Fixes every random number.")),
+    "until": (_Text, typer.Option(help='The length of the run, such as 30 or "90 days".')),
+    "step": (_Text, typer.Option(help='The step of a fixed-step engine: "1 week".')),
+    "times": (_Text, typer.Option(help="Output times, separated by commas.")),
+    "counting": (_Text, typer.Option(help="trapezoid, start, end, simpson or points.")),
+    "changes": (_List, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter.")),
+    "strategy": (_List, typer.Option(help="Run this strategy; may be repeated.")),
+    "groups": (_Whole, typer.Option(help="Representatives of people in compartments.")),
+    "bins": (_Whole, typer.Option(help="Bins for the starts of clocks in compartments.")),
+    "workers": (_Whole, typer.Option(help="Threads to use. The default is every core.")),
+    "mpi": (bool, typer.Option("--mpi", help="Share the work among the launcher's ranks.")),
+    "out": (Path | None, typer.Option(metavar="DIR", help="A folder to write results to.")),
+    "resume": (bool, typer.Option("--resume", help="Finish an interrupted job in DIR.")),
+    "overwrite": (bool, typer.Option("--overwrite", help="Replace earlier results in DIR.")),
+    "as_json": (bool, typer.Option("--json", help="Print JSON instead of tables.")),
+}
+Json = Annotated[bool, _SHARED["as_json"][1]]
+Command = Callable[..., None]
+
+
+def with_shared(*, without: Sequence[str] = ()) -> Callable[[Command], Command]:
+    """Give a command, in place of its `**shared`, the shared options that it does not declare."""
+
+    def extend(command: Command) -> Command:
+        *own, _ = inspect.signature(command).parameters.values()
+        added = [
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=False if kind is bool else None,
+                annotation=Annotated[kind, shown],
+            )
+            for name, (kind, shown) in _SHARED.items()
+            if name not in (*without, *(parameter.name for parameter in own))
+        ]
+        command.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        command.__annotations__ = {x.name: x.annotation for x in (*own, *added)}
+        return command
+
+    return extend
+
+
+def run_options(shared: Mapping[str, Any], job: "Job") -> dict[str, Any]:
+    """The shared options that were given, as the arguments of `run` that they stand for."""
+    readers: dict[str, tuple[str, Callable[[Any], Any]]] = {
+        "size": ("size", people),
+        "times": ("times", listed),
+        "changes": ("parameters", parameters),
+        "strategy": ("strategies", lambda names: names or None),
+    }
+    options = {}
+    for name, value in shared.items():
+        if value is not None and name not in ("out", "resume", "overwrite", "as_json"):
+            key, read = readers.get(name, (name, lambda same: same))
+            options[key] = read(value)
+    return options | {"seed": job.seed, "mpi": job.ranks}
 
 
 def open_model(source: str) -> "Model":

@@ -1,7 +1,7 @@
 """`multistate run`."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -16,67 +16,37 @@ if TYPE_CHECKING:
     from multistate.results.result import Result
 
 _TABLES = ("summary", "occupancy", "flows", "measures", "rates", "group_occupancy")
-_FILES = ["result.nc", "people.parquet", "events.parquet", *(f"{name}.csv" for name in _TABLES)]
 _MOST_TIMES_SHOWN = 8
 
 
+@opt.with_shared()
 def run(
     context: typer.Context,
     model: opt.Source,
-    engine: opt.Engine = None,
-    size: opt.Size = None,
-    replicates: opt.Replicates = None,
-    seed: opt.Seed = None,
-    until: opt.Until = None,
-    step: opt.Step = None,
-    times: opt.Times = None,
-    counting: opt.Counting = None,
-    changes: opt.Changes = None,
-    strategy: opt.Strategies = None,
     record: Annotated[list[str] | None, typer.Option(help="Also keep people, or events.")] = None,
     by: Annotated[
         list[str] | None, typer.Option(help="Report by group: sex, or bands as in age=30,50,70.")
     ] = None,
-    groups: opt.Groups = None,
-    bins: opt.Bins = None,
-    workers: opt.Workers = None,
-    mpi: opt.Mpi = False,
-    out: opt.Out = None,
-    resume: opt.Resume = False,
-    overwrite: opt.Overwrite = False,
-    as_json: opt.Json = False,
+    **shared: Any,
 ) -> None:
     """Run a model, and print its occupancy, measures and outcomes."""
     loaded = opt.open_model(model)
     from multistate.model.model import definition_of
     from multistate.runner.assemble import assemble
-    from multistate.runner.run import execute, spilling
+    from multistate.runner.run import FILES, execute, spilling
     from multistate.runner.settings import Options, resolve_setup
 
-    with working(context, loaded, _FILES) as job:
+    with working(context, loaded, [*FILES, *(f"{name}.csv" for name in _TABLES)]) as job:
         options = Options(
-            engine=engine,
-            size=opt.people(size),
-            replicates=1 if replicates is None else replicates,
-            seed=job.seed,
-            until=until,
-            step=step,
-            times=opt.listed(times),
-            counting=counting,
-            parameters=opt.parameters(changes),
-            strategies=strategy or None,
             record=["flows", *(record or ())],
             by=[_axis(text) for text in by or ()],
-            workers=workers,
-            mpi=job.ranks,
-            groups=groups,
-            bins=bins,
+            **opt.run_options(shared, job),
         )
         setup = resolve_setup(definition_of(loaded), options)
-        result = spilling(loaded, setup) if out else assemble(loaded, setup, execute(setup))
-    if out is not None:
+        result = spilling(loaded, setup) if job.folder else assemble(loaded, setup, execute(setup))
+    if job.folder:
         _write(result, job)
-    if as_json:
+    if shared["as_json"]:
         means = {name: _long(getattr(result, name).mean("replicate")) for name in _TABLES[1:4]}
         about = {"model": loaded.name, "settings": result.provenance["settings"]}
         means |= {"rates": result.rates().reset_index()} if by else {}
@@ -84,7 +54,7 @@ def run(
             {**about, "summary": result.summary().reset_index(), **means, "notes": result.notes}
         )
     else:
-        _show(loaded.name, result, every_time=times is not None)
+        _show(loaded.name, result, every_time=shared["times"] is not None)
 
 
 def _axis(text: str) -> dict[str, list[float] | None]:

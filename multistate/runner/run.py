@@ -74,26 +74,7 @@ def run(
         resume: Finish the run that was interrupted in `out`.
         overwrite: Replace earlier results in `out`.
     """
-    options = Options(
-        engine=engine,
-        size=size,
-        replicates=replicates,
-        seed=seed,
-        until=until,
-        step=step,
-        times=times,
-        counting=counting,
-        parameters=parameters,
-        strategies=strategies,
-        record=record,
-        by=by,
-        population_seed=population_seed,
-        groups=groups,
-        bins=bins,
-        workers=workers,
-        mpi=mpi,
-    )
-    setup = resolve_setup(definition_of(model), options)
+    setup = resolve_setup(definition_of(model), Options.among(locals()))
     if out is None:
         if resume:
             raise ModelError("Say which folder to resume, with out.", key="resume")

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from fractions import Fraction
 from functools import partial
 from numbers import Real
@@ -55,6 +55,12 @@ class Options:
     bins: int | None = None
     workers: int | None = None
     mpi: Any = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any], **own: Any) -> "Options":
+        """The options among a function's arguments, and those that it sets itself."""
+        given = {x.name: arguments[x.name] for x in fields(cls) if x.name in arguments}
+        return cls(**given | own)
 
 
 class RunOptions(TypedDict, total=False):

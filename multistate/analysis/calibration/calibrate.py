@@ -80,21 +80,11 @@ def calibrate(
         raise ModelError("A global search needs bounds on every parameter.", key="parameters")
     for name in set(fixed := checked_changes(definition, fixed)).intersection(names):
         raise ModelError(f"{name} is both fitted and fixed. Choose one.", key="fixed")
-    options = Options(
-        engine=engine,
-        size=size,
-        replicates=replicates,
-        seed=seed,
-        until=until,
-        step=step,
+    options = Options.among(
+        locals(),
         times=times if times is None or isinstance(times, str) else list(times),
-        by=by,
         parameters=fixed,
         strategies=[model.strategies[0] if strategy is None else strategy],
-        groups=groups,
-        bins=bins,
-        workers=workers,
-        mpi=mpi,
     )
     wanted = None if targets is None else read_targets(definition, targets)
     trial = _Trial(model, names, options, wanted, objective)
