@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 MISSING = (
     *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "..", "...", "\u2026", ":", "?"),
@@ -61,3 +62,11 @@ def without_unit(header: str) -> tuple[str, str]:
     """A column's name, and the unit in brackets after it."""
     found = _BRACKETS.search(header[-100:])
     return (header.removesuffix(found[0]), found[1]) if found else (header, "")
+
+
+def respelt(headers: Iterable[object], names: Iterable[str]) -> dict[object, str]:
+    """For each header that is one of `names` in another case or spacing, that name."""
+    names = list(names)
+    known = {squeezed(name): name for name in names}
+    found = {x: known.get(squeezed(str(x))) for x in headers if x not in names}
+    return {header: name for header, name in found.items() if name}

@@ -15,7 +15,7 @@ from multistate._arrays import Array
 from multistate.engines.contract import Plan
 from multistate.errors import Blame, ModelError, in_row, unknown
 from multistate.expressions import units
-from multistate.files.cells import folded, squeezed
+from multistate.files.cells import folded, respelt
 from multistate.files.reading import read_sheet
 from multistate.model.definition import Definition
 from multistate.runner.settings import Options
@@ -136,10 +136,8 @@ def read_targets(model: Definition, given: TargetTable) -> Targets:
         table, blame = sheet.frame(), sheet.error
     else:
         table, blame = pd.DataFrame(given).reset_index(drop=True), in_row("targets")
-    spelt = {squeezed(x): x for name in (*model.scope.values, *_OWN) for x in (f"{name}_to", name)}
-    table = table.rename(
-        columns=lambda x: x if x in spelt.values() else spelt.get(squeezed(str(x)), x)
-    )
+    names = (x for name in (*model.scope.values, *_OWN) for x in (f"{name}_to", name))
+    table = table.rename(columns=respelt(table.columns, names))
     if table.empty:
         raise blame("There are no targets. Give a row for each.", None)
     by: dict[str, list[float] | None] = {}

@@ -98,11 +98,8 @@ def _given(model: Definition, draws: pd.DataFrame | str | os.PathLike[str]) -> d
     if not isinstance(draws, pd.DataFrame):
         sheet = read_sheet(Path(draws))
         draws = pd.DataFrame({name: sheet.numbers(name) for name in sheet.columns})
-        spelt = {
-            sheet.find(name): name
-            for name in (*_LABELS, *model.parameters)
-            if name not in sheet.columns
-        }
+        names = [name for name in (*_LABELS, *model.parameters) if name not in sheet.columns]
+        spelt = {sheet.find(name): name for name in names}  # This also sees past units.
         draws = draws.rename(columns={k: x for k, x in spelt.items() if k not in model.parameters})
     given = {}
     for name, column in draws.items():

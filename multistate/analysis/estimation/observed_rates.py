@@ -10,7 +10,7 @@ import pandas as pd
 from multistate._arrays import Array
 from multistate.errors import Blame, ModelError, in_row, listing, unknown
 from multistate.expressions.units import DAYS, unit_length
-from multistate.files.cells import squeezed
+from multistate.files.cells import respelt
 from multistate.model.subgroups import axes_of
 from multistate.results.result import Result
 
@@ -52,8 +52,8 @@ def observed_rates(
         raise ModelError(unknown("unit of time", time_unit, DAYS), key="time_unit")
     edges = None if ages is None else np.array(axes_of({"age": ages}, "ages")[0][1])
     needed = [*_NEEDED, *keys, *["age"] * (edges is not None)]
-    spelt = {squeezed(name): name for name in (*needed, "transition", "strategy", "replicate")}
-    table = table.rename(columns=lambda name: spelt.get(squeezed(str(name)), name))
+    names = (*needed, "transition", "strategy", "replicate")
+    table = table.rename(columns=respelt(table.columns, names))
     if lacking := [name for name in needed if name not in table]:
         raise blame(f"The table needs {listing(lacking)}. It has {listing(table.columns)}.", None)
     if "strategy" in table and "strategy" not in keys and table["strategy"].nunique() > 1:

@@ -12,6 +12,7 @@ from multistate.compiler.bounds import bound, can_bound
 from multistate.compiler.breaks import Shape
 from multistate.compiler.process import GRID_ROUNDING, Exit, Process, T, U
 from multistate.compiler.program import Machine, Routine
+from multistate.engines.runtime.edges import arrival_fields, exit_fields, exit_range
 from multistate.engines.runtime.jit import Fields, table
 from multistate.engines.runtime.randomness import name_key
 from multistate.expressions import nodes
@@ -174,12 +175,7 @@ class RuleWriter:
 
     def _state(self, state: int) -> Fields:
         process, program = self.process, self.program
-        first = sum(map(len, process.exits[:state]))
-        fields: Fields = {
-            "first": first,
-            "last": first + len(process.exits[state]),
-            "visits": self.visits.get(state, -1),
-        }
+        fields = exit_range(process, state) | {"visits": self.visits.get(state, -1)}
         amounts = process.amounts[state]
         if self.every_step:
             fields["stay"] = self._stay(state)
@@ -213,13 +209,10 @@ class RuleWriter:
 
     def _exit(self, edge: Exit) -> Fields:
         name = edge.transition.name
-        fields: Fields = {
-            "key": name_key("transition", name),
+        fields = exit_fields(self.program, edge) | {
             "source": edge.source,
             "target": edge.target,
-            "flow": edge.flow,
             "restarts": sum(1 << index for index in edge.restarts),
-            "amounts": self.program.unless_zero(edge.amounts),
         }
         if self.every_step:
             return fields
@@ -236,13 +229,9 @@ class RuleWriter:
 
     def _arrival(self, index: int) -> Fields:
         arrival, rate = self.model.arrivals[index], self.process.arrival_rates[index]
-        fields: Fields = {
-            "key": name_key("arrival", arrival.name),
-            "target": arrival.target,
-            "flow": len(self.model.transitions) + index,
-        }
+        fields = arrival_fields(self.process, self.program, index) | {"target": arrival.target}
         if self.process.step:
-            return fields | {"hazard": self.program.scalar(nodes.substitute(rate, {T: T + 0.5}))}
+            return fields
         return fields | self.searching(rate, f"The rate of {arrival.name!r}")
 
     def searching(self, hazard: Node, what: str) -> Fields:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import Process, T
+from multistate.compiler.process import Process
 from multistate.compiler.program import Machine
 from multistate.engines.compartments.layout import (
     CompartmentLayout,
@@ -20,11 +20,11 @@ from multistate.engines.compartments.layout import (
 )
 from multistate.engines.contract import PROGRESS, STOP, Stopped
 from multistate.engines.runtime.accrual import DISCOUNT, WEIGHT, fill_weights
+from multistate.engines.runtime.edges import arrival_fields, exit_fields, exit_range
 from multistate.engines.runtime.faults import CASE, IN_ARRIVAL, IN_STATE, ON_MOVE, fail
 from multistate.engines.runtime.jit import Fields, Frame, call, clear, inline, kernel, table
-from multistate.engines.runtime.randomness import binomial, bits_at, name_key, poisson
+from multistate.engines.runtime.randomness import binomial, bits_at, poisson
 from multistate.engines.runtime.subgroups import GROUP_FIELDS, group_fields, group_of
-from multistate.expressions import nodes
 from multistate.model.definition import ROUNDING
 
 _STATE = np.dtype([*((name, "i8") for name in ("first", "last", "chances")), *GROUP_FIELDS])
@@ -93,21 +93,14 @@ def compile_chain(process: Process) -> tuple[Chain, Machine]:
 def _compile(process: Process) -> tuple[Chain, Machine]:
     model, program = process.model, process.program()
     states: list[Fields] = []
-    edges: list[Fields] = []
-    for state, exits in enumerate(process.exits):
+    for state in range(len(model.states)):
         values = [*process.amounts[state], *process.chances(state)]
         chances = program.vector(values, process.step_check(state), memo=True)
-        fields: Fields = {"first": len(edges), "last": len(edges) + len(exits), "chances": chances}
-        states.append(fields | group_fields(process, program, state))
-        for edge in exits:
-            key = name_key("transition", edge.transition.name)
-            amounts = program.unless_zero(edge.amounts)
-            edges.append({"key": key, "flow": edge.flow, "amounts": amounts})
+        fields = exit_range(process, state) | group_fields(process, program, state)
+        states.append(fields | {"chances": chances})
+    edges = [exit_fields(program, edge) for exits in process.exits for edge in exits]
     first_arrival = len(edges)
-    for arrival, rate in zip(model.arrivals, process.arrival_rates, strict=True):
-        hazard = program.scalar(nodes.substitute(rate, {T: T + 0.5}))
-        flow = model.flows.index(arrival.name)
-        edges.append({"key": name_key("arrival", arrival.name), "flow": flow, "hazard": hazard})
+    edges += [arrival_fields(process, program, index) for index in range(len(model.arrivals))]
     decays = program.vector(process.decays)
     machine = program.compile()
     chain = Chain(
