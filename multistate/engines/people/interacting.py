@@ -43,7 +43,9 @@ def _run(context: RunContext, cases: range, signal: Array) -> Tally:
     def simulate(workspace: Workspace) -> None:
         if room * (width + 19) > MOST_VALUES:
             raise ModelError(
-                f"With count(), micro holds everyone at once, and there is room for {MOST_VALUES // (width + 19):,} people. Lower the size or the arrivals, or use an engine that works on counts.",
+                f"With count(), micro holds everyone at once, and there is room for "
+                f"{MOST_VALUES // (width + 19):,} people. Lower the size or the arrivals, or use "
+                "an engine that works on counts.",
                 key="size",
             )
         chunk = blank_chunk(room, context.compiled)

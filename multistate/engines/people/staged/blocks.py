@@ -156,7 +156,8 @@ def check_room(values: int) -> None:
     """Refuse to hold more people at once than fit in memory."""
     if values > MOST_VALUES:
         raise ModelError(
-            f"This run must hold people in memory, and would pass the limit of {MOST_VALUES:,} values. Lower the size or the arrivals.",
+            f"This run must hold people in memory, and would pass the limit of {MOST_VALUES:,} "
+            "values. Lower the size or the arrivals.",
             key="size",
         )
 
