@@ -228,7 +228,7 @@ def test_a_checkpoint_needs_none_of_the_models_files(tmp_path):
 def test_a_save_killed_half_way_leaves_the_earlier_checkpoint(tmp_path):
     simulation = ms.Simulation(BUSY, seed=1).run(1)
     simulation.save(tmp_path / "saved.nc")
-    script = "import os; from multistate.runner import storage\nappend = storage.append\n"
+    script = "import os; from multistate.results import storage\nappend = storage.append\n"
     script += "storage.append = lambda *given: (append(*given), os.kill(os.getpid(), 9))\n"
     script += "ms.Simulation.load('saved.nc').save('saved.nc')"
     assert python(script, tmp_path).returncode == -9

@@ -50,7 +50,7 @@ def compare(
     The other options are those of `run`.
     """
     definition, notes = definition_of(model), list[str]()
-    options = Options.among(locals(), mpi=ranks_of(mpi))
+    options = Options.among(locals(), replicates=1, mpi=ranks_of(mpi))
     options = _settled(definition, options, replicates, notes)
     runs: dict[str, Trial] = {}
     refusals: dict[str, ModelError] = {}

@@ -48,7 +48,7 @@ def assess(
     cost: str,
     effect: str,
     wtp: float,
-    replicates: int,
+    replicates: int = 1,
     samples: int | None,
     draws: Path | None,
     in_full: bool,
