@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from multistate._moved import answer_old_paths
 from multistate._version import __version__
-from multistate.errors import ModelError
+from multistate.errors import AccuracyWarning, ModelError
 
 if TYPE_CHECKING:
     from multistate import contact, survey
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from multistate.simulation.simulation import Simulation
 
 __all__ = [
+    "AccuracyWarning",
     "Model",
     "ModelError",
     "PrevalenceEquation",

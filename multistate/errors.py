@@ -47,6 +47,10 @@ class ModelError(ValueError):
         )
 
 
+class AccuracyWarning(UserWarning):
+    """A run could not meet its tolerance. The text gives the error reached, and what would help."""
+
+
 # Makes an error about a row of a table, or with None about the whole of it.
 Blame = Callable[[str, int | None], ModelError]
 

@@ -23,7 +23,9 @@ _FILES = [
 ]
 
 
-@opt.with_shared(without=["engine", "until", "step", "times", "counting", "groups", "bins"])
+@opt.with_shared(
+    without=["engine", "until", "step", "times", "counting", "tolerance", "groups", "bins"]
+)
 def contact(
     context: typer.Context,
     model: opt.Source,

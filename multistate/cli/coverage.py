@@ -11,7 +11,7 @@ from multistate.cli.printing import say, show_json, show_notes, show_table
 _FILES = ["coverage.csv"]
 
 
-@opt.with_shared(without=["size", "counting", "groups", "bins"])
+@opt.with_shared(without=["size", "counting", "tolerance", "groups", "bins"])
 def coverage(
     context: typer.Context,
     model: opt.Source,

@@ -27,6 +27,7 @@ _SHARED: dict[str, tuple[Any, Any]] = {
     "counting": (_Text, typer.Option(help="trapezoid, start, end, simpson or points.")),
     "changes": (_List, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter.")),
     "strategy": (_List, typer.Option(help="Run this strategy; may be repeated.")),
+    "tolerance": (float | None, typer.Option(help="The relative numerical error allowed.")),
     "groups": (_Whole, typer.Option(help="Representatives of people in compartments.")),
     "bins": (_Whole, typer.Option(help="Bins for the starts of clocks in compartments.")),
     "workers": (_Whole, typer.Option(help="Threads to use. The default is every core.")),

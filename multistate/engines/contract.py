@@ -38,6 +38,7 @@ class Plan:
     seed: int
     population_seed: int | None
     record: frozenset[str]
+    tolerance: float | None = None
     groups: int | None = None
     bins: int | None = None
     scramble: int = 0  # picks one of the equally good sets of representatives

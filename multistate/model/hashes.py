@@ -14,6 +14,8 @@ def digest_of(model: Definition) -> str:
 
     def make() -> str:
         said = model.spec.model_dump(exclude={"tables": True, "population": {"file"}})
+        if said["run"]["tolerance"] is None:  # Job folders from before this key hold the hash.
+            del said["run"]["tolerance"]
         tables = {name: table.inline() for name, table in model.tables.items()}
         return hashlib.sha256(repr((said, tables, fingerprints(model))).encode()).hexdigest()
 

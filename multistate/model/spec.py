@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -20,6 +21,19 @@ def _number(value: Any) -> float:
         raise ValueError(f"This should be a number, not {value!r}.")
     if abs(value) > 1e308 or not math.isfinite(value):
         raise ValueError("This should be a finite number.")
+    return float(value)
+
+
+def tolerance_fault(value: Any) -> str | None:
+    """What is wrong with a tolerance, if anything."""
+    if isinstance(value, Real) and 1e-10 <= float(value) <= 0.1:
+        return None
+    return f"This is a relative error, from 1e-10 to 0.1, and not {value!r}. Try 1e-6."
+
+
+def _tolerance(value: Any) -> float:
+    if fault := tolerance_fault(value):
+        raise ValueError(fault)
     return float(value)
 
 
@@ -201,6 +215,7 @@ class RunSpec(_Section):
     counting: Counting = "trapezoid"
     engine: str = "auto"
     order: Order = "fixed"
+    tolerance: Annotated[float, BeforeValidator(_tolerance)] | None = None
 
 
 class ModelSpec(_Section):

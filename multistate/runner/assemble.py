@@ -88,6 +88,7 @@ def provenance_of(model: Model, setup: Setup, notes: list[str]) -> dict[str, Any
             "record": sorted(plan.record),
             "by": {axis.name: axis.bands for axis in plan.model.subgroup_axes} or None,
             "population_seed": plan.population_seed,
+            "tolerance": plan.tolerance,
             "groups": plan.groups,
             "bins": plan.bins,
         },

@@ -42,6 +42,7 @@ def run(
     by: By | None = None,
     workers: int | None = None,
     population_seed: int | None = None,
+    tolerance: float | None = None,
     groups: int | None = None,
     bins: int | None = None,
     mpi: Any = None,
@@ -66,6 +67,8 @@ def run(
         by: Names to report by, with bands for numbers: ["sex", {"age": [30, 50, 70]}].
         workers: The number of threads, which has no effect on the numbers.
         population_seed: Starts every replicate from the same people.
+        tolerance: The relative error allowed to all that is not chance or the step: 1e-4 at most
+            by default.
         groups: How many representatives stand for the population in compartments.
         bins: How many bins the starting times of a clock fall into in compartments.
         mpi: True, or a communicator, shares the work among ranks. All get the same result.

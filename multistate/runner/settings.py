@@ -20,7 +20,7 @@ from multistate.expressions import units
 from multistate.model.definition import Definition
 from multistate.model.dry_run import dry_run, dry_run_constants
 from multistate.model.parameters import checked_changes, chosen_strategies, hidden_changes, resolve
-from multistate.model.spec import Counting
+from multistate.model.spec import Counting, tolerance_fault
 from multistate.model.subgroups import By, divided
 from multistate.runner.notes import caveats
 from multistate.runner.parallel.ranks import Ranks, available_workers, ranks_of
@@ -51,6 +51,7 @@ class Options:
     record: str | Iterable[str] = ("flows",)
     by: By | None = None
     population_seed: int | None = None
+    tolerance: float | None = None
     groups: int | None = None
     bins: int | None = None
     workers: int | None = None
@@ -75,6 +76,7 @@ class RunOptions(TypedDict, total=False):
     parameters: Mapping[str, float] | None
     strategies: str | Sequence[str] | None
     population_seed: int | None
+    tolerance: float | None
     groups: int | None
     bins: int | None
     workers: int | None
@@ -151,6 +153,7 @@ def resolve_setup(
         seed=whole(ranks.seed(options.seed), "seed", 0),
         population_seed=_optional(population_seed, "population_seed", 0),
         record=record,
+        tolerance=_tolerance(model, options.tolerance),
         groups=_optional(options.groups, "groups", 1, 1_000_000),
         bins=_optional(options.bins, "bins", 1, MOST_STEPS),
     )
@@ -160,6 +163,14 @@ def resolve_setup(
 
 def _optional(value: Any, key: str, least: int, most: float = math.inf) -> int | None:
     return None if value is None else whole(value, key, least, most)
+
+
+def _tolerance(model: Definition, asked: float | None) -> float | None:
+    if asked is None:
+        return model.spec.run.tolerance
+    if fault := tolerance_fault(asked):
+        raise ModelError(fault, key="tolerance")
+    return float(asked)
 
 
 def _record(record: str | Iterable[str] | None) -> frozenset[str]:

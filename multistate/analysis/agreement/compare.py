@@ -36,6 +36,7 @@ def compare(
     times: Iterable[Length] | None = None,
     parameters: Mapping[str, float] | None = None,
     strategies: str | Sequence[str] | None = None,
+    tolerance: float | None = None,
     groups: int | None = None,
     bins: int | None = None,
     workers: int | None = None,

@@ -46,6 +46,7 @@ def calibrate(
     times: Iterable[Length] | None = None,
     by: By | None = None,
     strategy: str | None = None,
+    tolerance: float | None = None,
     groups: int | None = None,
     bins: int | None = None,
     workers: int | None = None,
