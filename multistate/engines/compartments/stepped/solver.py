@@ -2,37 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-
-import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
-from multistate.engines.compartments.builder import CompartmentBuilder, fault_in
-from multistate.engines.compartments.layout import Scratch, blank_scratch, lay_out
-from multistate.engines.compartments.stepped.chain import Course, Runs, advance, compile_chain
-from multistate.engines.contract import Job, Plan, Work, census_width
-from multistate.engines.runtime.accrual import blank_weights
-from multistate.engines.runtime.faults import CASE, Invalid
-from multistate.engines.runtime.jit import (
-    private,
-)
-from multistate.engines.runtime.outputs import Stoichiometry, output_times_of
+from multistate.engines.compartments.builder import CompartmentBuilder
+from multistate.engines.compartments.layout import Scratch, lay_out
+from multistate.engines.compartments.stepped.chain import compile_chain
+from multistate.engines.compartments.stepped.stepping import Stepped, chain_scratch, chain_steps
+from multistate.engines.contract import Job, Plan, Work
+from multistate.engines.runtime.outputs import Stoichiometry
 from multistate.expressions import units
 
 # Compartments times steps that a default run may take: a few seconds' work.
 _BUDGET = 100_000_000
 _ENOUGH_BINS = 128
-
-
-@dataclass(frozen=True)
-class Stepped:
-    """What some runs gave, by (run, replicate, ...)."""
-
-    occupancy: Array
-    flows: Array
-    totals: Array
-    census: Array
 
 
 class Stepper:
@@ -45,7 +28,7 @@ class Stepper:
         self.builder = CompartmentBuilder(
             plan, lambda found: found.occupied(enough) * steps <= _BUDGET
         )
-        self.chain, self.machine = compile_chain(self.builder.process)
+        self.chain = compile_chain(self.builder.process)[0]
         self.stoichiometry = Stoichiometry(self.builder.process)
         first = self.builder.first
         self.per_bin = math.ceil(steps / plan.bins) if plan.bins else _steps_per_bin(first, steps)
@@ -68,39 +51,13 @@ class Stepper:
 
     def scratch(self, compartments: Compartments, signal: Array) -> Scratch:
         """Scratch space for one job."""
-        return blank_scratch(
-            compartments, self.machine, self.stoichiometry.edges + self.chain.outcomes + 1, signal
-        )
+        return chain_scratch(compartments, signal)
 
     def step(
         self, compartments: Compartments, start: Array, runs: Array, keys: Array, signal: Array
     ) -> Stepped:
         """Make runs, given as rows of (case, strategy), from people by (run, base, replicate)."""
-        plan, chain, layout = self.plan, self.chain, lay_out(compartments, self.bins)
-        model = plan.model
-        count, replicate, outputs = len(runs), start.shape[2], output_times_of(plan).outputs
-        weights, spans = blank_weights(plan)
-        course = Course(int(plan.end), self.per_bin, outputs, spans, weights[0], private(self.bins))
-        arrays = Runs(
-            values=plan.constants(runs),
-            keys=keys,
-            start=np.ascontiguousarray(start),
-            mass=private(2, layout.size, replicate),
-            left=private(replicate),
-            occupancy=private(count, len(outputs), len(chain.states), replicate),
-            moves=private(count, len(outputs), len(chain.edges), replicate),
-            totals=private(count, chain.outcomes, replicate),
-            census=private(count, len(outputs), model.group_count, census_width(model), replicate),
-        )
-        scratch = self.scratch(compartments, signal)
-        try:
-            advance(chain, layout, scratch, course, arrays)
-        except Invalid:
-            raise fault_in(plan, scratch.report, *runs[int(scratch.report[CASE])]) from None
-        occupancy, moves, totals, census = (np.moveaxis(array, -1, 1) for array in arrays[-4:])
-        return Stepped(
-            occupancy[:, :, :-1], self.stoichiometry.by_flow(moves), totals, census[:, :, :-1]
-        )
+        return chain_steps(self.plan, compartments, self.per_bin, start, runs, keys, signal)
 
 
 def _steps_per_bin(compartments: Compartments, steps: int) -> int:
