@@ -15,29 +15,33 @@ from multistate.expressions import nodes
 from multistate.expressions.nodes import INFINITY, NAN, ONE, ZERO, Node, Numbers, apply, where
 
 _STEPS = frozenset({"lt", "le", "eq", "floor", "band", "cell"})
-_THRESHOLDS = frozenset({"lt", "le", "eq", "floor", "band", "min", "max", "abs"})
+THRESHOLDS = frozenset({"lt", "le", "eq", "floor", "band", "min", "max", "abs"})
 
 
 class Shape:
     """How a group of expressions changes with `T`."""
 
     def __init__(self, roots: Sequence[Node]) -> None:
-        self._roots = [nodes.rewrite(root, _unguarded) for root in roots]
+        self.roots = [nodes.rewrite(root, _unguarded) for root in roots]
         self.is_steady = all("t" not in root.ops for root in roots)
         self._slopes: dict[Node, Node | None] = {}
         self._crossings: list[Node] = []
         # Whether every jump and bend is one that `next_break` finds.
         self.is_charted = True
-        for node in nodes.walk(self._roots):
+        for node in nodes.walk(self.roots):
             self._slopes[node] = self._slope(node)
-            if "t" in node.ops and node.op in _THRESHOLDS:
+            if "t" in node.ops and node.op in THRESHOLDS:
                 self._chart(node)
             self.is_charted &= not ("t" in node.ops and node.op == "call")
 
     @property
     def is_linear(self) -> bool:
         """Whether every expression is a straight line between breaks."""
-        return self.is_charted and all(self._slopes[root] is not None for root in self._roots)
+        return self.is_charted and all(self._slopes[root] is not None for root in self.roots)
+
+    def slope(self, part: Node) -> Node | None:
+        """The change per tick of a part of `roots`, if it is a straight line between jumps."""
+        return self._slopes[part]
 
     def next_break(self) -> Node:
         """The first time after `T` at which anything jumps or bends; infinite if none does."""
