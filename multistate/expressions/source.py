@@ -57,6 +57,11 @@ class Place:
     def __str__(self) -> str:
         return ".".join(key for key in self.keys if isinstance(key, str))
 
+    def warning(self, message: str) -> str:
+        """A warning that starts with this key, and its line if the model has a file."""
+        line = self.error("").line
+        return f"{self}{f' (line {line})' if line else ''}: {message}"
+
     def error(
         self, message: str, *, text: str | None = None, span: Span | None = None, key: bool = False
     ) -> ModelError:

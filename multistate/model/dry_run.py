@@ -63,7 +63,7 @@ def foresee(model: Definition) -> list[ModelError]:
     These are not certain, since nobody may ever be in that state at that time.
     """
     until = float(length(model.spec.run.until or 1, model.time_unit))
-    drawn = _sample(model.population.entrants, model.population.register)
+    drawn = sample_of(model.population.entrants, model.population.register)
     faults: dict[str | None, ModelError] = {}
     for strategy, vector in zip(model.strategies, default_values(model), strict=True):
         people = _start(model, as_inputs(model, vector), drawn)
@@ -91,9 +91,9 @@ def _constants(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> No
 def _dry_run(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None:
     _constants(model, fixed, off_cycle)
     for arrival in model.arrivals:
-        Inspector(model, fixed | _sample(arrival.entrants, None)).entrants(arrival.entrants)
+        Inspector(model, fixed | sample_of(arrival.entrants, None)).entrants(arrival.entrants)
     population = model.population
-    drawn = _sample(population.entrants, population.register)
+    drawn = sample_of(population.entrants, population.register)
     Inspector(model, fixed | drawn).entrants(population.entrants)
     if any(0 in event.at for event in model.events):
         return  # People may be changed before anything reads them.
@@ -118,13 +118,14 @@ def _dry_run(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None
             Inspector(model, inputs | counts, off_cycle).state(state)
 
 
-def _sample(entrants: Entrants, register: Register | None) -> dict[Node, Any]:
+def sample_of(
+    entrants: Entrants, register: Register | None, size: int = _PEOPLE, most_rows: int = _MOST_ROWS
+) -> dict[Node, Any]:
     """Columns and uniform numbers for the sample. The state input gives only its shape."""
     sample: dict[Node, Any] = {}
-    size = _PEOPLE
     if register is not None:
         rows = np.flatnonzero(register.weights)
-        size = max(size, min(len(rows), _MOST_ROWS))
+        size = max(size, min(len(rows), most_rows))
         rows = rows[np.linspace(0, len(rows) - 1, size).round().astype(int)]
         sample = {leaf("column", name): cells[rows] for name, cells in register.columns.items()}
     shuffler = np.random.default_rng(0)
