@@ -2,14 +2,14 @@
 
 import ast
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import reduce
 from typing import Protocol
 
 import numpy as np
 
-from multistate.errors import ModelError, unknown
-from multistate.expressions import nodes
+from multistate.errors import ModelError, nearest, unknown
+from multistate.expressions import foreign, nodes
 from multistate.expressions.distributions import (
     CONTINUOUS,
     OTHER_FORMS,
@@ -74,7 +74,16 @@ def call(parser: Reader, name: str, part: ast.Call) -> Value:
         bound = bind(parser, part, names)
         return Value(apply("call", *(parser.number(bound[key]) for key in names), value=function))
     known = sorted({*NAMES, *parser.scope.tables, *parser.scope.functions})
-    raise parser.error(unknown("function", name, known), part.func)
+    raise parser.error(_unknown(parser, "function", name, known), part.func)
+
+
+def _unknown(parser: Reader, kind: str, name: str, known: Collection[str]) -> str:
+    """The message for an unknown call, with its spelling here if it is another tool's."""
+    advice = foreign.call_advice(name)
+    if advice is None or name.lower() in known:
+        return unknown(kind, name, known)
+    own = nearest(name, [*parser.scope.tables, *parser.scope.functions])
+    return f"Unknown {kind} {name!r}. {advice}" + (f" Or did you mean {own!r}?" if own else "")
 
 
 def bind(
@@ -92,7 +101,12 @@ def bind(
     if len(part.args) > (len(required) if positional is None else positional):
         reason = "Name the arguments, since their order is" if positional == 0 else "Too many are"
         ending = "disputed" if positional == 0 else "given"
-        raise parser.error(f"{reason} {ending}. Write {name}({usage}).", part)
+        advice = f"Write {name}({usage})."
+        if found := foreign.number_advice(parser.syntax.text):
+            advice += f" {found[0]}"
+        elif name == "log":
+            advice += " For a base b, write log(x) / log(b)."
+        raise parser.error(f"{reason} {ending}. {advice}", part)
     bound = dict(zip(names, part.args, strict=False))
     for keyword in part.keywords:
         if keyword.arg not in names:
@@ -183,7 +197,7 @@ def wait(parser: Reader) -> Distribution:
     match parser.syntax.tree:
         case ast.Call(func=ast.Name(id=name)) as part:
             if name not in WAITS:
-                raise parser.error(unknown("waiting time", name, WAITS), part.func)
+                raise parser.error(_unknown(parser, "waiting time", name, WAITS), part.func)
             return distribution(parser, name, part)[0]
     raise parser.syntax.error(
         "after takes one waiting time, such as fixed(28 * day) or weibull(shape=2, scale=10)."

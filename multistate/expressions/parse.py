@@ -4,7 +4,7 @@ import ast
 from collections.abc import Callable, Iterable, Sequence
 
 from multistate.errors import ModelError, listing, unknown
-from multistate.expressions import calls
+from multistate.expressions import calls, foreign
 from multistate.expressions.nodes import ONE, STATE, ZERO, Node, apply, const, leaves, where
 from multistate.expressions.scope import Scope, Value
 from multistate.expressions.source import Place
@@ -41,6 +41,8 @@ class Parser:
         self.stream = stream
         self.draws = 0
         self._depth = 0
+        for warning in foreign.misread(syntax.text):
+            scope.misread[syntax.place.warning(warning)] = None
 
     def error(self, message: str, part: ast.expr | ast.keyword) -> ModelError:
         """An error that marks `part`."""
@@ -106,6 +108,8 @@ class Parser:
                 return calls.call(self, name, part)
             case ast.Call():
                 part = part.func
+            case ast.Tuple() if found := foreign.number_advice(self.syntax.text):
+                raise self.error(f"A comma is not allowed here. {found[0]}", part)
         general = "This is not allowed in an expression. Use arithmetic, comparisons and functions."
         raise self.error(_REFUSALS.get(type(part), general), part)
 

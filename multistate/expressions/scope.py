@@ -8,6 +8,7 @@ from fractions import Fraction
 
 from multistate.errors import nearest
 from multistate.expressions import nodes
+from multistate.expressions.foreign import name_advice
 from multistate.expressions.nodes import Node
 from multistate.expressions.source import Place
 from multistate.expressions.table import Table
@@ -39,6 +40,7 @@ class Scope:
     # Gives the value of a declared name that has none yet: a formula, or a file's column.
     resolvers: dict[str, Callable[[], Value]] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
+    misread: dict[str, None] = field(default_factory=dict)  # warnings, each once and in order
     codes: dict[str, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -80,6 +82,10 @@ class Scope:
             return "Unknown name 'age'. Give people one under [population.attributes]."
         if name in self.codes:
             return f"Unknown name {name!r}. If it is text, put it in quotes: \"'{name}'\"."
+        if advice := name_advice(name, self.cycle, self.time_unit):
+            own = nearest(name, self.kinds)
+            other = f" Or did you mean the {self.kinds[own]} {own!r}?" if own else ""
+            return f"Unknown name {name!r}. {advice}{other}"
         if match := nearest(name, [*self.kinds, *sorted(RESERVED)]):
             kind = f"the {self.kinds[match]} " if match in self.kinds else ""
             return f"Unknown name {name!r}. Did you mean {kind}{match!r}?"

@@ -4,6 +4,7 @@ import ast
 import warnings
 
 from multistate.errors import ModelError
+from multistate.expressions.foreign import syntax_advice
 from multistate.expressions.source import Place
 
 MOST_CHARACTERS = 20_000
@@ -42,6 +43,9 @@ class Syntax:
                 raise self.error(TOO_DEEP) from None
             if self._line.startswith(("import ", "from ")):
                 raise self.error("An expression cannot import. Pass functions= instead.") from None
+            if found := syntax_advice(self.text):
+                message = f"Cannot read the expression. {found[0]}"
+                raise self.place.error(message, text=self.text, span=found[1]) from None
             column = min((getattr(error, "offset", 0) or len(self._line)), len(self._line)) - 1
             start = self._indent + max(column, 0)
             raise self.place.error(

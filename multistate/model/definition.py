@@ -212,6 +212,7 @@ class Definition:
     text_attributes: frozenset[str]
     remarks: tuple[str, ...]
     scope: ModelScope
+    misread: tuple[str, ...] = ()  # warnings for text that parses, but not as it was meant
     subgroup_axes: tuple[SubgroupAxis, ...] = ()
     # In a simulation anyone may join and any attribute may change, but events skip those held.
     is_open: bool = False

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from multistate.errors import ModelError, unknown
+from multistate.expressions.foreign import value_advice
 from multistate.expressions.source import Place, Source, excerpt
 from multistate.files.text import GUESSED, decode, read_bytes
 from multistate.model.definition import Definition
@@ -195,6 +196,8 @@ def _not_toml(error: ValueError, file: str, text: str) -> ModelError:
     advice = "Text and expressions go in straight quotes, and each key may appear once."
     if shown and "\\" in shown:
         advice = "Write paths with / in place of a backslash."
+    elif line and (spelling := value_advice(text.split("\n")[line - 1].partition("#")[0])):
+        advice = spelling
     return ModelError(
         f"This is not valid TOML: {reason}. {advice}",
         file=file,

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from multistate.errors import ModelError, unknown
+from multistate.expressions.foreign import value_advice
 from multistate.expressions.source import Place
 
 FORMAT = 1
@@ -18,7 +19,8 @@ Counting = Literal["trapezoid", "start", "end", "simpson", "points"]
 
 def _number(value: Any) -> float:
     if not isinstance(value, int | float):
-        raise ValueError(f"This should be a number, not {value!r}.")
+        advice = value_advice(value) if isinstance(value, str) else None
+        raise ValueError(f"This should be a number, not {value!r}. {advice or ''}".rstrip())
     if abs(value) > 1e308 or not math.isfinite(value):
         raise ValueError("This should be a finite number.")
     return float(value)
@@ -59,7 +61,10 @@ def _several(value: Any) -> Any:
 
 def _parameter(value: Any) -> Any:
     if isinstance(value, str):
-        raise ValueError("A parameter is a number. Put an expression under [formulas].")
+        advice = "(" not in value and value_advice(value)
+        raise ValueError(
+            f"A parameter is a number. {advice or 'Put an expression under [formulas].'}"
+        )
     return value if isinstance(value, Mapping) else {"value": _number(value)}
 
 

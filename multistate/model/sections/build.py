@@ -96,6 +96,7 @@ def build(
         ),
         remarks=tuple(dict.fromkeys(chain(root.source.remarks, *scope.doubts, scope.remarks))),
         scope=scope,
+        misread=tuple(scope.misread),
     )
 
 
