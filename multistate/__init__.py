@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from multistate.files.reading import read_table
     from multistate.model.model import Model, example, load
     from multistate.results.result import Result, load_result
+    from multistate.runner.check import check
     from multistate.runner.run import run
     from multistate.simulation.simulation import Simulation
 
@@ -37,6 +38,7 @@ __all__ = [
     "breakdown",
     "calibrate",
     "cea",
+    "check",
     "compare",
     "contact",
     "coverage",
@@ -68,6 +70,7 @@ _HOMES = {
     "files.reading": ("read_table",),
     "model.model": ("Model", "example", "load"),
     "results.result": ("Result", "load_result"),
+    "runner.check": ("check",),
     "runner.run": ("run",),
 }
 

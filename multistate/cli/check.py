@@ -1,16 +1,17 @@
 """`multistate check`."""
 
 from multistate.cli import options as opt
-from multistate.cli.printing import say, show_json, show_notes
+from multistate.cli.printing import say, show_json, show_notes, show_paragraph
 
 
 def check(model: opt.Source, as_json: opt.Json = False) -> None:
     """Check a model without running it, and say how it was understood."""
     from multistate.engines.catalogue import ENGINES, choose
-    from multistate.model.dry_run import foresee
     from multistate.model.model import definition_of
+    from multistate.runner.check import check as warnings_for
 
-    definition = definition_of(opt.open_model(model))
+    opened = opt.open_model(model)
+    definition = definition_of(opened)
     found = {
         "states": list(definition.states),
         "transitions": list(definition.flows),
@@ -28,7 +29,7 @@ def check(model: opt.Source, as_json: opt.Json = False) -> None:
         ],
         "default engine": [choose(None, definition).name],
     }
-    warnings = [str(fault) for fault in foresee(definition)]
+    warnings = warnings_for(opened)
     if as_json:
         show_json(
             {
@@ -48,5 +49,9 @@ def check(model: opt.Source, as_json: opt.Json = False) -> None:
         say(f"\n{source}")
         say("\n".join(f"  {line}" for line in account))
     for warning in warnings:
-        say(f"\nWarning: a run will stop if anyone gets this far.\n{warning}")
+        first, *shown = warning.split("\n")
+        say()
+        show_paragraph(first, "Warning: ")
+        for line in shown:
+            say(line)
     show_notes(definition.remarks)

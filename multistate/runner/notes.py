@@ -7,18 +7,34 @@ from multistate.expressions import nodes, units
 from multistate.expressions.evaluate import evaluate
 from multistate.model.definition import Expression
 from multistate.model.parameters import as_inputs
+from multistate.model.slips.review import slips_in_run
+from multistate.model.slips.uncertainty import dist_slips
 
 WITHOUT_POLICIES = (
     "Policies need people and places, so the strategies' policies have NO effect on this engine. "
     "Use multistate contact."
 )
+_SAMPLES = 101
 
 
 def caveats(plan: Plan) -> list[str]:
     """Everything that a reader of the results should know about the settings."""
     written = plan.model.spec.strategies
     has_policies = any(written[name].policies for name in plan.strategies if written)
-    return [*_off_cycle(plan), *_unscaled(plan), *[WITHOUT_POLICIES] * has_policies]
+    return [*_off_cycle(plan), *_unscaled(plan), *[WITHOUT_POLICIES] * has_policies, *_slips(plan)]
+
+
+def _slips(plan: Plan) -> list[str]:
+    """The warnings of `check` that bear on this run. Many samples are judged by their median."""
+    model, values, drawn = plan.model, plan.values[0], []
+    if len(plan.values) > 1:
+        ordered = np.sort(plan.values[:_SAMPLES], axis=0)
+        values = ordered[len(ordered) // 2]
+        # A one-way analysis repeats a parameter's value, and draws from a dist do not.
+        varies = (np.diff(ordered, axis=0) > 0).all(axis=0).any(axis=0)
+        drawn = [x for x, is_drawn in zip(model.parameters, varies, strict=False) if is_drawn]
+    found = slips_in_run(model, plan.strategies, values, plan.step, float(plan.until))
+    return found + [text for x in drawn if x in model.priors for text in dist_slips(model, x)]
 
 
 def _off_cycle(plan: Plan) -> list[str]:
