@@ -31,7 +31,7 @@ def _slips(plan: Plan) -> list[str]:
         ordered = np.sort(plan.values[:_SAMPLES], axis=0)
         values = ordered[len(ordered) // 2]
         # A one-way analysis repeats a parameter's value, and draws from a dist do not.
-        varies = (np.diff(ordered, axis=0) > 0).all(axis=0).any(axis=0)
+        varies = np.ravel((np.diff(ordered, axis=0) > 0).all(axis=0).any(axis=0))
         drawn = [x for x, is_drawn in zip(model.parameters, varies, strict=False) if is_drawn]
     found = slips_in_run(model, plan.strategies, values, plan.step, float(plan.until))
     return found + [text for x in drawn if x in model.priors for text in dist_slips(model, x)]

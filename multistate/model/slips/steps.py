@@ -185,6 +185,7 @@ def _resolving(stay: Stay, turning: Sequence[Transition], count: int, step: floa
         flips = np.zeros(len(widths), bool)
         for switch in switches:
             flips |= (np.abs(np.diff(np.atleast_2d(values[switch]))) > 0).any(axis=0)
+        flips = np.convolve(flips, np.ones(3))[1:-1] > 0  # A bump spills into the next cells.
         if not (cells := np.flatnonzero(flips & (widths > 1e-3))[:_MOST_SPLIT]).size:
             break
         inner = edges[cells, None] + widths[cells, None] * _PARTS
