@@ -267,7 +267,15 @@ class Definition:
 
     def exits(self, state: int) -> list[Transition]:
         """The transitions out of `state`, in the order written."""
-        return [transition for transition in self.transitions if state in transition.sources]
+        return list(self._exits[state])
+
+    @cached_property
+    def _exits(self) -> list[list[Transition]]:
+        exits: list[list[Transition]] = [[] for _ in self.states]
+        for transition in self.transitions:
+            for state in transition.sources:
+                exits[state].append(transition)
+        return exits
 
     def hazards(self) -> Iterator[Expression]:
         """The expressions that may read count()."""

@@ -12,7 +12,7 @@ from multistate.expressions import nodes
 from multistate.expressions.evaluate import evaluate
 from multistate.model.definition import Definition, Expression, Transition
 from multistate.model.slips.probe import Finding, Probe, Setting, about, percent
-from multistate.model.slips.stay import Stay, exits_by_state, is_fixed, whole_steps
+from multistate.model.slips.stay import Stay, is_fixed, whole_steps
 
 _CHANGE = 0.1  # how far a restart may move a stay or a count, in proportion
 
@@ -26,7 +26,8 @@ class _Spells(NamedTuple):
 
 def loop_probes(model: Definition) -> Iterator[Probe]:
     """A probe for each transition from a state to itself."""
-    for state, exits in enumerate(exits_by_state(model)):
+    for state in range(len(model.states)):
+        exits = model.exits(state)
         for loop in (item for item in exits if item.target == state):
             reads = [node for item in exits for node in item.reads]
             reads += [amount.node for amount in _timed_amounts(model, state)]
@@ -43,7 +44,7 @@ def _timed_exits(model: Definition, state: int, loop: Transition) -> list[Transi
     """The other exits that `duration` bears on, unless the file says that it means that clock."""
     return [
         item
-        for item in exits_by_state(model)[state]
+        for item in model.exits(state)
         if item is not loop
         and "duration" in model.within(state, item.value.node).ops
         and not (item.wait and item.wait.name == "exponential")
@@ -57,7 +58,7 @@ def _is_read(model: Definition, state: int, loop: Transition) -> bool:
 
 def _loop(state: int, loop: Transition, reads: Sequence[nodes.Node], setting: Setting) -> Finding:
     model, stay = setting.model, Stay(setting, state, reads)
-    exits, name = exits_by_state(model)[state], model.states[state]
+    exits, name = model.exits(state), model.states[state]
     if len(exits) == 1 and len(loop.sources) > 1 and not is_fixed(loop):
         again = _spells(setting, stay, exits).moves[loop.name]
         place = model.root / "transitions" / loop.name / "from"
@@ -80,7 +81,7 @@ def _loop(state: int, loop: Transition, reads: Sequence[nodes.Node], setting: Se
 
 def _diagonal(setting: Setting, stay: Stay, loop: Transition) -> str:
     model = setting.model
-    exits, name = exits_by_state(model)[stay.state], model.states[stay.state]
+    exits, name = model.exits(stay.state), model.states[stay.state]
     written = _spells(setting, stay, exits)
     meant = _spells(setting, stay, [item for item in exits if item is not loop])
     if len(exits) == 1:
@@ -106,7 +107,7 @@ def _diagonal(setting: Setting, stay: Stay, loop: Transition) -> str:
 
 def _restart(setting: Setting, stay: Stay, loop: Transition) -> str:
     model = setting.model
-    exits, name = exits_by_state(model)[stay.state], model.states[stay.state]
+    exits, name = model.exits(stay.state), model.states[stay.state]
     others = [item for item in exits if item is not loop]
     written, meant = _spells(setting, stay, exits), _spells(setting, stay, others)
     clock = f'Add in_state = ["{name}"] under [clocks]'
@@ -158,7 +159,7 @@ def _by_duration(stay: Stay, node: nodes.Node, durations: Array) -> Array:
 def _spells(setting: Setting, stay: Stay, exits: Sequence[Transition]) -> _Spells:
     """Adds up the spells between restarts, as if each were like the first."""
     until, cycle = setting.until, float(setting.model.cycle or 1)
-    if exits_by_state(setting.model)[stay.state][0].kind == "prob":
+    if setting.model.exits(stay.state)[0].kind == "prob":
         edges = cycle * whole_steps(math.ceil(until / cycle - 1e-9))
     else:
         edges = until * np.union1d(np.linspace(0, 1, 129), np.geomspace(1e-6, 1, 160))

@@ -96,7 +96,7 @@ class Probe:
         if not found.text and found.nearness < 0.5:
             room = 0.5 / max(found.nearness, 1e-9)
             factors["plain"] = min(10, room ** (1 / max(2, self._kinds.count("plain"))))
-            factors["steep"] = min(1.1, room**0.02)
+            factors["steep"] = min(1.1, room**0.05)
         ends = [(x / factors[k], x * factors[k]) for x, k in zip(own, self._kinds, strict=True)]
         self._known.appendleft((until, [(min(pair), max(pair)) for pair in ends], found.text))
         return found.text

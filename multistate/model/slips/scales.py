@@ -10,7 +10,7 @@ from multistate.expressions.evaluate import evaluate
 from multistate.expressions.units import unit_length
 from multistate.model.definition import Definition, Outcome, Transition
 from multistate.model.slips.probe import Finding, Probe, Setting, about, percent
-from multistate.model.slips.stay import Stay, exits_by_state, is_fixed
+from multistate.model.slips.stay import Stay, is_fixed
 
 _HIGHEST_DISCOUNT = 0.2
 _QUALIFIER = r"((total|(un)?discounted|disc)_)?"
@@ -21,13 +21,12 @@ _DEAD = re.compile(r"dead|death|died|deceased", re.I)
 
 def scale_probes(model: Definition) -> Iterator[Probe]:
     """The probes for outcomes, and for waits on age."""
-    exits = exits_by_state(model)
     for outcome in model.outcomes:
         if outcome.discount.node is not nodes.ZERO:
             yield Probe(model, [outcome.discount.node], partial(_discount, outcome))
         is_utility = _UTILITY.fullmatch(outcome.name)
         for state, amount in outcome.states.items():
-            is_dead = not exits[state] and _DEAD.fullmatch(model.states[state])
+            is_dead = not model.exits(state) and _DEAD.fullmatch(model.states[state])
             if is_dead and (is_utility or _COST.fullmatch(outcome.name)):
                 if amount.node.ops.isdisjoint({"time", "duration", "clock", "attr"}):
                     yield Probe(model, [amount.node], partial(_after_death, outcome, state))
@@ -47,7 +46,7 @@ def _discount(outcome: Outcome, setting: Setting) -> Finding:
     elif 0 < rate < 0.004 and periods >= 12 and 0.0099 < rate * periods < 0.11:
         meant = rate * periods  # It has been converted to a rate per cycle.
     else:
-        return Finding(nearness=1.0)
+        return Finding()
 
     def worth(discount: float) -> str:
         return about(-math.expm1(-years * math.log1p(discount)) / math.log1p(discount))
@@ -69,7 +68,7 @@ def _utility(outcome: Outcome, state: int, setting: Setting) -> Finding:
     # An outcome called utility may count days or months of full health, but a QALY is a year.
     yearly = value * model.year if "qaly" in outcome.name.lower() else written
     if not yearly > 1.005:
-        return Finding()
+        return Finding(nearness=abs(yearly) / 2)
     fix = "Write a utility as a share of full health, such as 0.85"
     text = (
         f"a utility is at most 1, but a year in {model.states[state]!r} counts for "

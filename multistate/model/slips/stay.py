@@ -21,19 +21,6 @@ _CERTAIN = 750.0  # a cumulative hazard that leaves no one
 _READING = leaf("reading")
 
 
-def exits_by_state(model: Definition) -> list[list[Transition]]:
-    """The transitions out of each state."""
-
-    def gather() -> list[list[Transition]]:
-        exits: list[list[Transition]] = [[] for _ in model.states]
-        for transition in model.transitions:
-            for state in transition.sources:
-                exits[state].append(transition)
-        return exits
-
-    return model.cached("exits by state", gather)
-
-
 def is_entered(model: Definition, state: int) -> bool:
     """Whether a stay in `state` can begin after time 0."""
 

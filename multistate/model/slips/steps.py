@@ -13,7 +13,7 @@ from multistate.expressions.evaluate import evaluate_parts
 from multistate.expressions.nodes import Node
 from multistate.model.definition import Definition, Expression, Transition
 from multistate.model.slips.probe import JUMPS, Finding, Probe, Setting, about, percent
-from multistate.model.slips.stay import Stay, exits_by_state, is_entered, is_fixed, whole_steps
+from multistate.model.slips.stay import Stay, is_entered, is_fixed, whole_steps
 
 # How far a step may stretch a stay or a fixed wait. Any step adds about half of itself to a
 # stay, so the first is met by stays of under a step and a half. A recurring event has half as
@@ -29,10 +29,15 @@ _MOST_SPLIT = 256
 
 def step_probes(model: Definition, step: Fraction) -> Iterator[Probe]:
     """The probes for a step. A `prob` is written for its cycle, and needs none."""
-    for state, exits in enumerate(exits_by_state(model)):
+    for state in range(len(model.states)):
+        exits = model.exits(state)
         if not exits or exits[0].kind == "prob":
             continue
         reads = [node for item in exits for node in item.reads]
+        # These tell a probe that a wait's hazard is not in proportion to its arguments.
+        reads += [
+            x.wait.family.cumulative(x.value.node, *x.wait.arguments) for x in exits if x.wait
+        ]
         for item in exits:
             if is_fixed(item) and item.value.node.op in ("duration", "clock"):
                 yield Probe(model, item.reads, partial(_fixed_wait, state, item))
@@ -50,11 +55,10 @@ def step_probes(model: Definition, step: Fraction) -> Iterator[Probe]:
 
 def _stay_matters(model: Definition, state: int) -> bool:
     """The share of a starting state that is left at each grid point is exact on any step."""
-    exits = exits_by_state(model)
     return (
         is_entered(model, state)
         or any(state in outcome.states for outcome in model.outcomes)
-        or any(exits[item.target] for item in exits[state])
+        or any(model.exits(item.target) for item in model.exits(state))
     )
 
 
@@ -112,8 +116,7 @@ def _short_stay(state: int, exits: Sequence[Transition], setting: Setting) -> Fi
     random = [item for item in exits if not is_fixed(item)]
     left = stay.follow(random, np.array([0, step, 2 * step])).present[-1]
     if left > 0.55:
-        # A wait's hazard is far from proportional to its arguments.
-        return Finding(nearness=(2 * (1 - left)) ** (0.25 if any(x.wait for x in random) else 1))
+        return Finding(nearness=2 * (1 - left))
     grid = step * np.arange(min(64, math.ceil(setting.until / step - 1e-9)) + 1)
     fine = np.concatenate(
         [grid, step * np.geomspace(1e-6, 1, 60), np.arange(0, grid[-1], step / 8)]
@@ -141,7 +144,7 @@ def _short_stay(state: int, exits: Sequence[Transition], setting: Setting) -> Fi
 
 def _turning_hazard(state: int, turning: Sequence[Transition], setting: Setting) -> Finding:
     model, step = setting.model, float(setting.step or 0)
-    exits = exits_by_state(model)[state]
+    exits = model.exits(state)
     stay = Stay(setting, state, (node for item in exits for node in item.reads))
     count = math.ceil(setting.until / step - 1e-9)
     edges = stay.with_waits(exits, step * _resolving(stay, turning, count, step))

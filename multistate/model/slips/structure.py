@@ -6,18 +6,17 @@ from multistate.errors import listing
 from multistate.expressions import nodes
 from multistate.expressions.units import length
 from multistate.model.definition import Definition
-from multistate.model.slips.stay import exits_by_state
 
 
 def unreached_states(model: Definition) -> Iterator[str]:
     """A warning for the states that no one starts in and no path leads to."""
-    population, exits = model.population, exits_by_state(model)
+    population = model.population
     shares = population.entrants.shares
     reached = {state for state, share in shares.items() if share.node is not nodes.ZERO}
     reached |= {*population.counts, *(arrival.target for arrival in model.arrivals)}
     pending = list(reached)
     while pending:
-        new = {item.target for item in exits[pending.pop()]} - reached
+        new = {item.target for item in model.exits(pending.pop())} - reached
         reached |= new
         pending += new
     if missed := [name for state, name in enumerate(model.states) if state not in reached]:
