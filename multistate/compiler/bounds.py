@@ -137,22 +137,25 @@ def _square(span: Range) -> Range:
     return Range(size.low * size.low, size.high * size.high)
 
 
-def _corners(op: str, first: Range, second: Range, undefined: float | None = None) -> Range:
+def _corners(op: str, first: Range, second: Range) -> Range:
     """The range of an operation that is monotone in each argument."""
     if second.is_point and op in ("mul", "div") and second.low.op == "const" and second.low.value:
         ends = (apply(op, first.low, second.low), apply(op, first.high, second.low))
         return Range(*(ends if second.low.value > 0 else ends[::-1]))
-    corners = dict.fromkeys(
-        apply(op, a, b) for a in (first.low, first.high) for b in (second.low, second.high)
+    pairs = dict.fromkeys(
+        (a, b) for a in (first.low, first.high) for b in (second.low, second.high)
     )
-    values = [x if undefined is None else apply("otherwise", x, undefined) for x in corners]
+    values = [apply(op, a, b) for a, b in pairs]
+    if op == "mul":
+        # 0 times an infinite bound is 0, but a bound that is NaN is unknown and must stay so.
+        values = [apply("otherwise", a * b, apply("eq", a, b)) for a, b in pairs]
     return Range(reduce(lesser, values), reduce(greater, values))
 
 
 def _product(first: Range, second: Range) -> Range:
     if first.is_point:
         first, second = second, first
-    return _corners("mul", first, second, undefined=0.0)  # 0 times an infinite bound
+    return _corners("mul", first, second)
 
 
 def _quotient(top: Range, bottom: Range) -> Range:
@@ -174,15 +177,25 @@ def _quotient(top: Range, bottom: Range) -> Range:
 
 
 def _power(base: Range, exponent: Range) -> Range:
-    positive = Range(greater(base.low, 0), greater(base.high, 0))
-    if not exponent.is_point:
-        found = _corners("pow", positive, exponent)
-        return Range(found.low, found.high, base.low < 0)
+    steady = _steady_power(base, exponent.low)
+    if exponent.is_point:
+        return steady
+    # A negative base has a value, of either sign, wherever the exponent is whole.
+    sizes, is_signed = _corners("pow", _magnitude(base), exponent), base.low < 0
+    is_steady = apply("eq", exponent.low, exponent.high)
+    return Range(
+        where(is_steady, steady.low, where(is_signed, -sizes.high, sizes.low)),
+        where(is_steady, steady.high, sizes.high),
+        where(is_steady, steady.doubt, is_signed),
+    )
+
+
+def _steady_power(base: Range, power: Node) -> Range:
     # A negative base is valid with a whole exponent, and then the turning point is at 0.
-    power = exponent.low
+    positive = Range(greater(base.low, 0), greater(base.high, 0))
     whole = apply("eq", apply("floor", power), power)
     ends = Range(where(whole, base.low, positive.low), where(whole, base.high, positive.high))
-    found = _corners("pow", ends, exponent)
+    found = _corners("pow", ends, Range(power, power))
     crosses = (ends.low < 0) * (ends.high >= 0)
     low = where(crosses, where(power < 0, -math.inf, lesser(found.low, 0)), found.low)
     high = where(crosses * (power < 0), INFINITY, found.high)

@@ -73,6 +73,7 @@ def _combine(parts):
             parts,
         ),
         st.builds("({} ** {})".format, parts, st.sampled_from(["2", "3", "-1", "0.5", "time"])),
+        st.builds("({} ** floor({}))".format, parts, parts),
         st.builds(
             "{}({})".format,
             st.sampled_from(["exp", "log", "sqrt", "abs", "floor", "expit", "-"]),
@@ -102,6 +103,8 @@ def lowered(text):
 
 @settings(max_examples=400)
 @given(expressions, st.floats(0, 4), st.floats(0, 3))
+@example("((-1.5) ** floor(time))", 0.5, 2.0)
+@example("(time / exp(1 if logit(time) else log(-1)))", 0.0, 0.5)
 @example("(time % time)", 0.0, 0.0)
 @example("0 * (time / (time - time))", 0.0, 1.0)
 def test_bounds_hold_and_doubt_every_missing_value(text, start, width):
