@@ -9,11 +9,12 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TypeVar
 
 from multistate._arrays import Array
 from multistate.compiler.program import Program
+from multistate.compiler.rounding import forgiving
 from multistate.expressions import nodes
 from multistate.expressions.distributions import Distribution, cuts, pick
 from multistate.expressions.nodes import INFINITY, NAN, ZERO, Node, apply, leaf, where
@@ -37,10 +38,10 @@ STATE, ENTERED, JOINED, FIRST_CLOCK = range(4)
 
 # A fixed wait that ends this little after a grid point ends on it.
 GRID_ROUNDING = 1e-9
-# Time-dependent values this close, in proportion, are equal.
-_SAME = 1e-12
 # exp(-750) is 0, so a total hazard of this size empties a state within a step.
 _CERTAIN = 750.0
+# The most hazard that a wait can gather: finite, and still so when a few are added up.
+_MOST_HAZARD = 1e300
 Ticks = TypeVar("Ticks", Node, Array)
 
 
@@ -79,8 +80,8 @@ class Exit:
     def gathered(self, start: Node, end: Node) -> Node:
         """The wait's hazard between two times."""
         before = self.cumulative(start)
-        gain = nodes.greater(self.cumulative(end) - before, 0)
-        return where(apply("eq", before, INFINITY), _CERTAIN, nodes.lesser(gain, _CERTAIN))
+        gain = nodes.lesser(nodes.greater(self.cumulative(end) - before, 0), _MOST_HAZARD)
+        return where(apply("eq", before, INFINITY), _MOST_HAZARD, gain)
 
     def due(self, exposure: Node) -> Node:
         """When the wait ends for someone who is waiting at `T` and can bear `exposure` more."""
@@ -129,10 +130,13 @@ class Process:
         rates = (outcome.discount.node for outcome in self.model.outcomes)
         return [ZERO if rate is ZERO else apply("log1p", rate) * per_tick for rate in rates]
 
-    def lower(self, node: Node, state: int) -> Node:
-        """A model's expression, for someone in `state` at time `T`."""
+    def lower(self, node: Node, state: int, *, at_instant: bool = False) -> Node:
+        """A model's expression, for someone in `state` at time `T`.
+
+        In continuous time, say if it is read `at_instant`s that may lie right on a threshold.
+        """
         lowered = nodes.substitute(self.model.within(state, node), self.readings)
-        return nodes.rewrite(lowered, _forgiving) if self.step else lowered
+        return self._forgiving(lowered, at_instant)
 
     def discounted(self, amounts: Sequence[Node]) -> list[Node]:
         """The present value of each outcome's amount at `T`."""
@@ -148,8 +152,7 @@ class Process:
             for name, states in self.model.clocks.items()
         }
         readings = {**self.readings, **stopped, nodes.STATE: slot(STATE)}
-        lowered = nodes.substitute(node, readings)
-        return nodes.rewrite(lowered, _forgiving) if self.step else lowered
+        return self._forgiving(nodes.substitute(node, readings), at_instant=True)
 
     def initial_amounts(self) -> list[Node]:
         """Each outcome's amount at time 0, whatever the state."""
@@ -193,18 +196,29 @@ class Process:
             return edge.hazard
         return nodes.substitute(edge.hazard, {T: T + 0.5})
 
+    def step_gathered(self, edge: Exit, start: Node) -> Node:
+        """A wait's hazard over the step from `start`. Those that overflow keep their ratios."""
+        if edge.is_fixed:
+            return ZERO
+        gathered, logs = edge.gathered(start, start + 1), {}
+        for other in self.exits[edge.source]:
+            if other.wait and (log_cumulative := other.wait.family.log_cumulative):
+                reading = nodes.substitute(other.clock, {T: start + 1})
+                logs[other.flow] = log_cumulative(reading, *other.wait.arguments)
+        if edge.flow not in logs or len(logs) == 1:
+            return gathered
+        top = reduce(nodes.greater, logs.values())
+        scaled = _MOST_HAZARD * apply("exp", logs[edge.flow] - top)
+        overflows = apply("otherwise", top > math.log(_MOST_HAZARD), 0)
+        return where(overflows, nodes.lesser(scaled, gathered), gathered)
+
     def chances(self, state: int) -> list[Node]:
         """The probability of each exit in the step that starts at `T`. NaN if any is invalid."""
         exits = self.exits[state]
         if self.on_cycle and exits and exits[0].transition.kind == "prob":
             return self._probabilities(state)
         hazards = [
-            ZERO
-            if edge.is_fixed
-            else edge.gathered(T, T + 1)
-            if edge.wait
-            else self.step_hazard(edge)
-            for edge in exits
+            self.step_gathered(edge, T) if edge.wait else self.step_hazard(edge) for edge in exits
         ]
         summed = nodes.total(hazards)
         share = ZERO if summed is ZERO else where(summed, -apply("expm1", -summed) / summed, 0)
@@ -272,8 +286,18 @@ class Process:
             moving[nodes.AGE] = readings[nodes.AGE] + self.in_units(present) / model.year
         return readings | {name: apply("moving", value) for name, value in moving.items()}
 
-    def _per_outcome(self, state: int, amounts: Iterable[Expression | None]) -> tuple[Node, ...]:
-        return tuple(self.lower(amount.node, state) if amount else ZERO for amount in amounts)
+    def _forgiving(self, node: Node, at_instant: bool) -> Node:
+        if self.step:
+            return forgiving(node, at_instants=True)
+        return forgiving(node, at_instants=at_instant, now=apply("abs", T))
+
+    def _per_outcome(
+        self, state: int, amounts: Iterable[Expression | None], *, at_instant: bool = False
+    ) -> tuple[Node, ...]:
+        return tuple(
+            self.lower(amount.node, state, at_instant=at_instant) if amount else ZERO
+            for amount in amounts
+        )
 
     def _transitions(self, state: int) -> list[Transition]:
         """A state's exits by name, so that their order in the file changes no draw.
@@ -305,15 +329,11 @@ class Process:
 
     def _exits(self, state: int) -> list[Exit]:
         model, exits = self.model, []
-        on_entry = {T: nodes.greater(slot(ENTERED), 0)}
         for transition, hazard in zip(self._transitions(state), self._hazards(state), strict=True):
             wait, clock = transition.wait, ZERO
             if wait:
-                arguments = (self.lower(argument, state) for argument in wait.arguments)
-                wait = Distribution(
-                    wait.name, tuple(_finite(_held(argument, on_entry)) for argument in arguments)
-                )
-                clock = self._clock(transition, state)
+                wait, clock = self._on_entry(wait, state), self._clock(transition, state)
+            is_fixed = wait is not None and wait.name == "fixed"
             begun = [
                 self.clock_slots[name]
                 for name, states in model.clocks.items()
@@ -330,10 +350,36 @@ class Process:
                     wait=wait,
                     clock=clock,
                     tick=self.tick,
-                    amounts=self._per_outcome(state, amounts),
+                    amounts=self._per_outcome(state, amounts, at_instant=is_fixed),
                 )
             )
         return exits
+
+    def _on_entry(self, wait: Distribution, state: int) -> Distribution:
+        """A wait with its arguments as they were on entering the state, which may be before time 0.
+
+        A model need not reach back that far. Tables are then read at their first band, and
+        arguments that are still not valid are read at time 0.
+        """
+        model, entered = self.model, slot(ENTERED)
+        arguments = [self.lower(node, state, at_instant=True) for node in wait.arguments]
+        in_run = tuple(_held(node, nodes.greater(entered, 0)) for node in arguments)
+        may_predate = model.is_open or any(x.duration.node is not ZERO for x in model.entrants)
+        if not may_predate or all("t" not in node.ops for node in arguments):
+            return Distribution(wait.name, in_run)
+
+        def extended(node: Node) -> Node:
+            if node.op != "band" or "t" not in node.ops:
+                return node
+            least = where(T < 0, float(node.value.values[0]), -math.inf)
+            return nodes.band(node.value, nodes.greater(node.args[0], least))
+
+        then = tuple(_held(nodes.rewrite(node, extended), entered) for node in arguments)
+        checked = Distribution(wait.name, then).guarded(nodes.total(then))
+        is_valid = apply("otherwise", checked <= math.inf, 0)
+        return Distribution(
+            wait.name, tuple(where(is_valid, *pair) for pair in zip(then, in_run, strict=True))
+        )
 
     def _clock(self, transition: Transition, state: int) -> Node:
         """The reading of a wait's clock, in time units like the wait's arguments."""
@@ -345,13 +391,10 @@ def _is_in(states: Iterable[int], state: Node | None = None) -> Node:
     return nodes.total(apply("eq", state or slot(STATE), index) for index in sorted(states))
 
 
-def _held(node: Node, moment: dict[Node, Node]) -> Node:
-    """`node` as it was at an earlier moment, so that it no longer moves."""
+def _held(node: Node, moment: Node) -> Node:
+    """`node` as it was at an earlier moment, so that it no longer moves. NaN unless finite."""
     still = nodes.rewrite(node, lambda part: part.args[0] if part.op == "moving" else part)
-    return nodes.substitute(still, moment)
-
-
-def _finite(value: Node) -> Node:
+    value = nodes.substitute(still, {T: moment})
     return where(apply("abs", value) < math.inf, value, NAN)
 
 
@@ -361,22 +404,3 @@ def _rate(value: Node) -> Node:
 
 def _at_least_zero(value: Node, rounding: float) -> Node:
     return where(value >= -rounding, nodes.greater(value, 0), NAN)
-
-
-def _nudged(value: Node) -> Node:
-    return nodes.greater(value * (1 + _SAME), value * (1 - _SAME))
-
-
-def _forgiving(node: Node) -> Node:
-    """Make a threshold on a moving value blind to rounding, so that day 28 is day 28."""
-    if "moving" not in node.ops:
-        return node
-    if node.op in ("floor", "band"):
-        return apply(node.op, _nudged(node.args[0]), value=node.value)
-    if node.op not in ("lt", "le", "eq"):
-        return node
-    left, right = node.args
-    if node.op == "lt":
-        return _nudged(left) < right
-    at_most = left <= _nudged(right)
-    return at_most if node.op == "le" else at_most * (right <= _nudged(left))

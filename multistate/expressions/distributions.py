@@ -39,6 +39,7 @@ class Family:
     cumulative: Curve
     inverse: Curve
     quantile: Curve | None = None  # where there is a quicker way than through `inverse`
+    log_cumulative: Curve | None = None  # where the cumulative hazard itself can overflow
 
 
 def _exp(x: Node) -> Node:
@@ -75,16 +76,71 @@ def _gompertz_inverse(hazard: Node, shape: Node, rate: Node) -> Node:
     return where(shape, growth / shape, hazard / rate)
 
 
+def _gompertz_log_cumulative(x: Node, shape: Node, rate: Node) -> Node:
+    """Right where it is needed, which is where the cumulative hazard is huge."""
+    return where(shape > 0, _log(rate / shape) + shape * x, -INFINITY)
+
+
+def _loglogistic_cumulative(x: Node, shape: Node, scale: Node) -> Node:
+    log_odds = shape * _log(x / scale)
+    return greater(log_odds, 0) + apply("log1p", _exp(-apply("abs", log_odds)))
+
+
+def _loglogistic_inverse(hazard: Node, shape: Node, scale: Node) -> Node:
+    return scale * _exp((hazard + _log(_failed(hazard))) / shape)
+
+
+# Beyond this cumulative hazard, a gamma's tail is too near underflow to take the log of.
+_FAR = 650.0
+
+
+def _gamma_tail(shape: Node, x: Node, log_x: Node, is_upper: Node) -> tuple[Node, Node]:
+    """Minus the log of a far tail of the unit gamma, and its slope against `log_x`.
+
+    The continued fractions of the incomplete gamma functions need only a few terms out there.
+    """
+    upper, lower = x - shape + 7, shape - x + 3
+    for term in (3, 2, 1):
+        upper = x - shape + (2 * term - 1) + term * (shape - term) / upper
+        lower = shape - x + (term - 1) + term * x / lower
+    fraction = where(is_upper, upper, lower)
+    hazard = x - shape * log_x + apply("gammaln", shape) + _log(fraction)
+    return where(x < INFINITY, hazard, INFINITY), where(is_upper, upper, -lower)
+
+
+def _tail_hazard(shape: Node, x: Node, log_x: Node, is_upper: Node) -> Node:
+    tail = where(is_upper, apply("gammaincc", shape, x), apply("gammainc", shape, x))
+    hazard = -_log(tail)
+    return where(hazard < _FAR, hazard, _gamma_tail(shape, x, log_x, is_upper)[0])
+
+
+def _far_log_point(shape: Node, hazard: Node, is_upper: Node) -> Node:
+    """The inverse of `_gamma_tail`, by Newton's method."""
+    reach = hazard / shape + apply("sqrt", 2 * hazard / shape)
+    log_x = _log(shape) + where(is_upper, apply("log1p", reach), -reach)
+    for _ in range(4):
+        reached, slope = _gamma_tail(shape, _exp(log_x), log_x, is_upper)
+        log_x = log_x + (hazard - reached) / slope
+    return where(hazard < INFINITY, log_x, where(is_upper, INFINITY, -INFINITY))
+
+
+def _gamma_near_inverse(hazard: Node, shape: Node, rate: Node) -> Node:
+    return apply("gammainccinv", shape, _exp(-hazard)) / rate
+
+
+def _gamma_inverse(hazard: Node, shape: Node, rate: Node) -> Node:
+    far = _exp(_far_log_point(shape, hazard, ONE)) / rate
+    return where(hazard < _FAR, _gamma_near_inverse(hazard, shape, rate), far)
+
+
 # Below this, the generalised gamma is the lognormal to within its own rounding error.
 _SMALL_Q = 1e-7
 
 
 def _gengamma_cumulative(x: Node, mu: Node, sigma: Node, q: Node) -> Node:
-    shape = 1 / (q * q)
-    point = shape * _exp(q * (_log(x) - mu) / sigma)
-    survival = where(q > 0, apply("gammaincc", shape, point), apply("gammainc", shape, point))
-    lognormal = _normal_cumulative(_log(x), mu, sigma)
-    return where(apply("abs", q) < _SMALL_Q, lognormal, -_log(survival))
+    shape, exponent = 1 / (q * q), q * (_log(x) - mu) / sigma
+    hazard = _tail_hazard(shape, shape * _exp(exponent), _log(shape) + exponent, q > 0)
+    return where(apply("abs", q) < _SMALL_Q, _normal_cumulative(_log(x), mu, sigma), hazard)
 
 
 def _gengamma_inverse(hazard: Node, mu: Node, sigma: Node, q: Node) -> Node:
@@ -92,8 +148,10 @@ def _gengamma_inverse(hazard: Node, mu: Node, sigma: Node, q: Node) -> Node:
     point = where(
         q > 0, apply("gammainccinv", shape, survival), apply("gammaincinv", shape, survival)
     )
+    far = _far_log_point(shape, hazard, q > 0) - _log(shape)
+    exponent = where(hazard < _FAR, _log(point / shape), far)
     lognormal = _normal_inverse(hazard, mu, sigma)
-    return _exp(where(apply("abs", q) < _SMALL_Q, lognormal, mu + sigma * _log(point / shape) / q))
+    return _exp(where(apply("abs", q) < _SMALL_Q, lognormal, mu + sigma * exponent / q))
 
 
 WAITS = {
@@ -105,13 +163,21 @@ WAITS = {
         ("shape", "scale"),
         lambda x, shape, scale: (x / scale) ** shape,
         lambda hazard, shape, scale: scale * hazard ** (1 / shape),
+        log_cumulative=lambda x, shape, scale: shape * _log(x / scale),
     ),
-    "gompertz": Family(("shape", "rate"), ("rate",), _gompertz_cumulative, _gompertz_inverse),
+    "gompertz": Family(
+        ("shape", "rate"),
+        ("rate",),
+        _gompertz_cumulative,
+        _gompertz_inverse,
+        log_cumulative=_gompertz_log_cumulative,
+    ),
     "gamma": Family(
         ("shape", "rate"),
         ("shape", "rate"),
-        lambda x, shape, rate: -_log(apply("gammaincc", shape, rate * x)),
-        lambda hazard, shape, rate: apply("gammainccinv", shape, _exp(-hazard)) / rate,
+        lambda x, shape, rate: _tail_hazard(shape, rate * x, _log(rate * x), ONE),
+        _gamma_inverse,
+        lambda u, shape, rate: _gamma_near_inverse(_hazard_of(u), shape, rate),
     ),
     "lognormal": Family(
         ("meanlog", "sdlog"),
@@ -122,8 +188,8 @@ WAITS = {
     "loglogistic": Family(
         ("shape", "scale"),
         ("shape", "scale"),
-        lambda x, shape, scale: apply("log1p", (x / scale) ** shape),
-        lambda hazard, shape, scale: scale * apply("expm1", hazard) ** (1 / shape),
+        _loglogistic_cumulative,
+        _loglogistic_inverse,
     ),
     "gengamma": Family(("mu", "sigma", "Q"), ("sigma",), _gengamma_cumulative, _gengamma_inverse),
     # A fixed wait has no hazard curve: the engines treat it apart.

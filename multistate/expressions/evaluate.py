@@ -13,7 +13,7 @@ Inputs = Mapping[Node, Any]
 # Operations that are the function of the same name in scipy.special.
 SPECIAL = frozenset(
     {"ndtri", "ndtri_exp", "log_ndtr", "betainc", "betaincinv"}
-    | {"gammainc", "gammaincc", "gammaincinv", "gammainccinv"}
+    | {"gammainc", "gammaincc", "gammaincinv", "gammainccinv", "gammaln"}
 )
 
 
