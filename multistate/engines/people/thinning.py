@@ -30,7 +30,15 @@ from multistate.engines.runtime.randomness import (
     second_uniform,
     uniform,
 )
-from multistate.engines.runtime.rules import INTEGRATED, SLICES, SQUEEZED_CELLS, WAITED, Rules
+from multistate.engines.runtime.rules import (
+    INTEGRATED,
+    LOG_SPAN,
+    OPENING,
+    SLICES,
+    SQUEEZED_CELLS,
+    WAITED,
+    Rules,
+)
 
 # Stands in place of a kind of fault for an ordinary move.
 NO_FAULT = -1
@@ -139,7 +147,7 @@ def search(
         climbers, candidates, tall = chunk.tall[:tall], 0, 0
         for who in climbers:
             member, own = chunk.members[who], frame_for(chunk, frame, who)
-            if _next_cell(own, edge, index, member, rules.finest):
+            if _next_cell(rules, own, edge, index, member):
                 first, last = _span(member)
                 ceiling = abs(call(edge.bound, own, first, last))
                 tall = append(chunk.tall, tall, who, True)
@@ -254,16 +262,19 @@ def _try_points(
 
 
 @inline
-def _next_cell(frame: Frame, edge: Record, index: int, member: Record, finest: float) -> bool:
+def _next_cell(rules: Rules, frame: Frame, edge: Record, index: int, member: Record) -> bool:
     """Climb to the cells on top if the bound reaches them, else go along. False when done."""
     first, last = _span(member)
     if member.ceiling * member.width > _TOP and first < last:
-        if member.width > finest:
+        if member.width > rules.finest:
             member.level += 1
             member.width /= 4
             member.cell = max(member.cell * 4, int(member.start / member.width))
             return True
-        time = _above_finest(frame, member.key + edge.key, edge, first, member.width)
+        delay, opening = _above_finest(frame, member, edge, first), OPENING * (first + 1)
+        if rules.stepped and delay < opening:
+            delay = opening * (1 + math.log(delay / opening) / LOG_SPAN)
+        time = first + delay
         _offer(member, time if time < last else math.inf, index, NO_FAULT)
     member.cell += 1
     while member.level > 0 and member.cell & 3 == 0:
@@ -274,10 +285,11 @@ def _next_cell(frame: Frame, edge: Record, index: int, member: Record, finest: f
 
 
 @inline
-def _above_finest(frame: Frame, key: Key, edge: Record, first: float, width: float) -> float:
-    """The first point over one of the narrowest cells, across which the hazard is constant."""
-    excess = call(edge.hazard, frame, first + width / 2, 0.0) - _TOP / width
-    return first + exponential(bits_at_time(key, first)) / excess if excess > 0 else math.inf
+def _above_finest(frame: Frame, member: Record, edge: Record, first: float) -> float:
+    """The wait for a point over one of the narrowest cells, across which the hazard is constant."""
+    excess = call(edge.hazard, frame, first + member.width / 2, 0.0) - _TOP / member.width
+    bits = bits_at_time(member.key + edge.key, first)
+    return exponential(bits) / excess if excess > 0 else math.inf
 
 
 @helper
@@ -301,7 +313,7 @@ def _inspect(
     if edge.integrand and abs(ceiling) == math.inf and not is_unbounded:
         is_unbounded = abs(call(edge.bound, frame, first, first + finest)) == math.inf
     if is_unbounded:
-        hazard = Integrand(edge.integrand, edge.breaks, 1, edge.widest)
+        hazard = Integrand(edge.integrand, edge.breaks, 1, edge.widest, edge.resolved)
         right = (member.cell + 1) * member.width
         exposure = exponential(bits_at_time(member.key + edge.key, first))
         ending, time = integrate(hazard, frame, first, right, exposure, work)

@@ -88,7 +88,7 @@ def _add_integral(
     if state.accrual == CONSTANT:
         call(state.amounts, frame, start, end)
     else:
-        amounts = Integrand(state.amounts, state.breaks, len(totals), state.widest)
+        amounts = Integrand(state.amounts, state.breaks, len(totals), state.widest, state.resolved)
         ending, time = integrate(amounts, frame, start, end, math.inf, work)
         if ending != DONE:
             fail(frame, TOO_SHARP if ending == SHARP else IN_STATE, time, -1)

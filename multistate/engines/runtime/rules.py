@@ -12,6 +12,8 @@ from multistate.compiler.bounds import bound, can_bound
 from multistate.compiler.breaks import Shape
 from multistate.compiler.process import GRID_ROUNDING, Exit, Process, T, U
 from multistate.compiler.program import Machine, Routine
+from multistate.compiler.resolution import resolved
+from multistate.compiler.rounding import tidied
 from multistate.engines.runtime.edges import arrival_fields, exit_fields, exit_range
 from multistate.engines.runtime.jit import Fields, table
 from multistate.engines.runtime.randomness import name_key
@@ -27,6 +29,9 @@ NO_AMOUNTS, CONSTANT, LINEAR, CURVED = range(4)
 
 # A hazard that is the same for everyone has its range tabulated, in slices of the first cells.
 SLICES, SQUEEZED_CELLS = 32, 12
+# Exits that come within this part of a step, times its number, would round to one time. So that the
+# first still wins, they are spread over that part by their logarithm, which has this range.
+OPENING, LOG_SPAN = 1e-9, 750.0
 _FINEST_LEVEL = 18
 _WIDEST_CELL = {"year": (16, "year"), "month": (16, "year"), "hour": (1, "month")}
 
@@ -36,12 +41,12 @@ EXIT = np.dtype(
         (name, "i8")
         for name in ("method", "source", "target", "flow", "restarts", "squeeze", "span")
     ]
-    + [(name, "i8") for name in ("hazard", "bound", "integrand", "breaks", "amounts")]
+    + [(name, "i8") for name in ("hazard", "bound", "integrand", "breaks", "resolved", "amounts")]
 )
 STAY = np.dtype(
     [("widest", "f8")]
     + [(name, "i8") for name in ("first", "last", "visits", "accrual")]
-    + [(name, "i8") for name in ("stay", "amounts", "breaks")]
+    + [(name, "i8") for name in ("stay", "amounts", "breaks", "resolved")]
 )
 _ORIGIN = np.dtype([("draw", "i8")])
 
@@ -167,11 +172,15 @@ class RuleWriter:
         # The sum is finite if every value is. An unused column is empty for arrivals.
         return {"draw": self.program.vector(row, nodes.total(x for x in row if x is not nodes.NAN))}
 
-    def _widest(self, shape: Shape, what: str) -> float:
-        if shape.is_charted or self.process.step:
+    def _widest(self, values: Sequence[Node], what: str) -> float:
+        if self.process.step or all(can_bound(value, frozenset({"t"})) for value in values):
             return math.inf
         self.notes.append(unseen_jumps(what))
         return self.cell / 256
+
+    def _resolved(self, values: Sequence[Node]) -> Routine | None:
+        check = resolved(values)
+        return None if check is nodes.ONE else self.program.scalar(check)
 
     def _state(self, state: int) -> Fields:
         process, program = self.process, self.program
@@ -190,11 +199,12 @@ class RuleWriter:
             accrual, function = CONSTANT, program.vector(list(values))
         else:
             accrual, function = CURVED, program.vector(process.discounted(amounts))
+            fields["resolved"] = self._resolved(process.discounted(amounts))
         return fields | {
             "accrual": accrual,
             "amounts": function,
             "breaks": program.scalar(shape.next_break()),
-            "widest": self._widest(shape, f"An amount in state {self.model.states[state]!r}"),
+            "widest": self._widest(amounts, f"An amount in state {self.model.states[state]!r}"),
         }
 
     def _stay(self, state: int) -> Routine:
@@ -248,9 +258,9 @@ class RuleWriter:
             "widest": self.cell / 64,
         }
         if not self.process.step and not shape.is_steady:
-            fields["integrand"] = program.vector([hazard])
+            fields |= {"integrand": program.vector([hazard]), "resolved": self._resolved([hazard])}
         if not can_bound(hazard, frozenset({"t"})):
-            return fields | {"method": INTEGRATED, "widest": self._widest(shape, what)}
+            return fields | {"method": INTEGRATED, "widest": self._widest([hazard], what)}
         if "slot" not in hazard.ops:
             span = bound(hazard, {T: (first, last)})
             low = apply("otherwise", span.low * (1 - 1e-9), 0)
@@ -269,15 +279,22 @@ class RuleWriter:
         On a grid, the hazard is spread evenly over the step in which that falls, which is how
         it competes there. A fixed wait comes at the very end of its step.
         """
-        exposure = self.exposure(edge)
-        due = nodes.greater(edge.due(exposure), T)
-        if not self.process.step:
+        process, exposure = self.process, self.exposure(edge)
+        due = edge.due(exposure)
+        if edge.wait and edge.is_fixed and not process.step:
+            seconds = float(3600 / unit_length("hour", self.model.time_unit))
+            due = tidied(due, edge.wait.arguments[0], seconds)
+        due = nodes.greater(due, T)
+        if not process.step:
             return due
         if edge.is_fixed:
             return nodes.greater(-apply("floor", GRID_ROUNDING - due), T + 1) * (1 - 2.0**-51)
         step = apply("floor", due)
-        left = edge.cumulative(T) + exposure - edge.cumulative(step)
-        share = left / edge.gathered(step, step + 1)
+        left = exposure - apply("otherwise", edge.cumulative(step) - edge.cumulative(T), 0)
+        share = apply("otherwise", left / process.step_gathered(edge, step), 0)
+        opening = OPENING * (step + 1)
+        early = opening * (1 + apply("log", nodes.greater(share, 0) / opening) / LOG_SPAN)
+        share = where(share < opening, early, share)
         return step + nodes.lesser(nodes.greater(apply("otherwise", share, 0), 0), 1 - 1e-7)
 
 

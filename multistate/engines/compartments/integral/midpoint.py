@@ -227,7 +227,7 @@ def _gather(
             if not math.isfinite(work[0, index]):
                 fail(frame, kind, start, -1)
         return
-    values = Integrand(source.values, source.breaks, count, math.inf)
+    values = Integrand(source.values, source.breaks, count, math.inf, 0)
     ending, time = integrate(values, frame, start, end, math.inf, work)
     if ending != DONE:
         fail(frame, TOO_SHARP if ending == SHARP else kind, time, -1)

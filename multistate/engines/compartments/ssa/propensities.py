@@ -197,7 +197,7 @@ def _schedule(
         return due
     end = status.finish
     last = min(now + (ssa.rules.cell if edge.method == INTEGRATED else edge.widest), end)
-    hazard = Integrand(edge.integrand, edge.breaks, 1, edge.widest)
+    hazard = Integrand(edge.integrand, edge.breaks, 1, edge.widest, edge.resolved)
     ending, time = integrate(hazard, frame, now, last, exposure, ssa.work)
     if ending != DONE and ending != REACHED:
         refuse(ssa, frame, channel, TOO_SHARP if ending == SHARP else IN_STATE, time)

@@ -56,9 +56,10 @@ class _Writer(RuleWriter):
             "hazard": program.scalar(hazard),
             "integrand": program.vector([hazard]),
             "breaks": program.scalar(shape.next_break()),
+            "resolved": self._resolved([hazard]),
         }
         if not can_bound(hazard, frozenset({"t"})):
-            return fields | {"method": INTEGRATED, "widest": self._widest(shape, what)}
+            return fields | {"method": INTEGRATED, "widest": self._widest([hazard], what)}
         ranges = {T: (T, U)}
         if can_bound(hazard, frozenset({"count"})):
             for count in nodes.leaves([hazard], "count"):
