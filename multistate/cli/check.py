@@ -1,7 +1,7 @@
 """`multistate check`."""
 
 from multistate.cli import options as opt
-from multistate.cli.printing import say, show_json, show_notes, show_paragraph
+from multistate.cli.printing import say, show_json, show_notes
 
 
 def check(model: opt.Source, as_json: opt.Json = False) -> None:
@@ -49,9 +49,5 @@ def check(model: opt.Source, as_json: opt.Json = False) -> None:
         say(f"\n{source}")
         say("\n".join(f"  {line}" for line in account))
     for warning in warnings:
-        first, *shown = warning.split("\n")
-        say()
-        show_paragraph(first, "Warning: ")
-        for line in shown:
-            say(line)
+        say(f"\nWarning: {warning}")
     show_notes(definition.remarks)

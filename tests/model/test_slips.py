@@ -274,7 +274,7 @@ def uncertain(**parameters):
 )
 def test_a_dist_far_from_its_value(value, dist, mean):
     warning = only(uncertain(x={"value": value, "dist": dist}), "mean")
-    assert figure(warning, "mean of about #") == pytest.approx(mean, rel=0.01)
+    assert figure(warning, "mean of about #") == pytest.approx(mean, rel=0.03)
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from multistate._arrays import Array
 from multistate.expressions import nodes
-from multistate.expressions.evaluate import evaluate
-from multistate.expressions.nodes import Node, leaf
+from multistate.expressions.nodes import leaf
 from multistate.expressions.parse import parse_number
 from multistate.model.definition import Definition
+from multistate.model.slips.draws import even_uniforms, rough_values
 from multistate.model.slips.probe import about, percent
 
 _DRAWS = 200
@@ -40,15 +39,9 @@ def dist_slips(model: Definition, name: str) -> list[str]:
     return model.cached(("dist slips", name), find)
 
 
-def _uniforms(roots: list[Node], count: int) -> dict[Node, Array]:
-    shuffler = np.random.default_rng(0)
-    uniforms = nodes.leaves(roots, "uniform")
-    return {uniform: (shuffler.permutation(count) + 0.5) / count for uniform in uniforms}
-
-
 def _far_from_value(model: Definition, name: str) -> Iterator[str]:
     prior, value = model.priors[name], model.parameters[name]
-    draws = np.sort(evaluate(prior.node, _uniforms([prior.node], _DRAWS)), axis=None)
+    draws = np.sort(rough_values(prior.node, even_uniforms([prior.node], _DRAWS)), axis=None)
     if len(draws) < _DRAWS or not np.isfinite(draws).all():
         return
     mean, median = draws.mean(), draws[_DRAWS // 2]
@@ -62,6 +55,7 @@ def _far_from_value(model: Definition, name: str) -> Iterator[str]:
         )
     # A value of 0 is that of a count with no events, which no draw can be.
     if is_far and abs(value - mean) > 0.02 * abs(value) and not (value == 0 < draws[0] < mean / 20):
+        mean = float(f"{mean:.1e}")  # The draws are too few for a third digit.
         is_joint = model.spec.parameters[name].dist is None
         fix = (
             "Give the counts in the order of the parameters, and one more for any remainder."
@@ -83,10 +77,10 @@ def _reads_fixed_value(model: Definition, name: str) -> Iterator[str]:
     written = parse_number(dist, prior.place, model.scope, f"parameter {name}")
     read = nodes.leaves([written], "param")
     for other in (part.value for part in read if part.value in {*model.priors} - {name}):
-        inputs = _uniforms([written, model.priors[other].node], 10 * _DRAWS)
+        inputs = even_uniforms([written, model.priors[other].node], 10 * _DRAWS)
         inputs |= {part: np.array(model.parameters[part.value]) for part in read}
-        own, theirs = evaluate(written, inputs), evaluate(model.priors[other].node, inputs)
-        linked = evaluate(written, inputs | {leaf("param", other): theirs})
+        own, theirs = rough_values(written, inputs), rough_values(model.priors[other].node, inputs)
+        linked = rough_values(written, inputs | {leaf("param", other): theirs})
         effect = (
             f"{name} has a standard deviation of {about(own.std())}, and not "
             f"{about(float(np.nanstd(linked)) if np.isfinite(linked).sum() > 1 else np.nan)}"
