@@ -19,6 +19,7 @@ from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.results.result import Result
 from multistate.runner.assemble import assemble
+from multistate.runner.precision import shares_order
 from multistate.runner.run import execute
 from multistate.runner.settings import (
     Length,
@@ -121,9 +122,10 @@ def _given(model: Definition, draws: pd.DataFrame | str | os.PathLike[str]) -> d
 def _noisiness(setup: Setup, totals: Totals, options: Options) -> str | None:
     """A warning if simulation noise is much of the variance of a difference between strategies."""
     plan, outcomes = setup.plan, mean_outcomes(setup, totals)
-    if not outcomes.size or plan.size < 2:
+    if not outcomes.size or not plan.size:
         return None
-    if totals.moments is not None and not plan.model.arrivals:
+    is_independent = not (plan.model.arrivals or shares_order(plan))
+    if totals.moments is not None and is_independent and plan.size > 1:
         noise = totals.moments.scatter.mean(axis=0) / (plan.size * (plan.size - 1))
     else:
         repeated = execute(
@@ -138,8 +140,13 @@ def _noisiness(setup: Setup, totals: Totals, options: Options) -> str | None:
     if (share := min(shares.max(), 1)) <= _NOISY:
         return None
     name = plan.model.outcomes[shares.argmax() % width].name
+    advice = (
+        'A shared order of events is noise at any size: use order = "fixed" or "individual".'
+        if shares_order(plan)
+        else "Raise the size, or use cohort or ode."
+    )
     return (
         f"Simulation noise is about {share:.0%} of the variance of {'incremental ' * (count > 1)}"
-        f"{name} between draws, so uncertainty and the value of information are overstated. Raise "
-        "the size, or use cohort or ode."
+        f"{name} between draws, so uncertainty and the value of information are overstated. "
+        f"{advice}"
     )
