@@ -1,12 +1,15 @@
 """Runs a model for many sets of parameter values at once, without compiling again."""
 
-from collections.abc import Hashable, Mapping
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.errors import ModelError
+from multistate.errors import AccuracyWarning, ModelError
 from multistate.model.definition import Definition
 from multistate.runner.run import execute
 from multistate.runner.settings import Options, Setup, resolve_setup
@@ -45,6 +48,26 @@ def run_samples(
             else f"This is in draw {sample}, which has {values}.\nNo draw is dropped: narrow the "
             "distributions, with low= and high= or a joint Dirichlet, so that all are valid."
         ) from None
+
+
+@contextmanager
+def one_accuracy_warning(notes: list[str]) -> Iterator[None]:
+    """Hold back the accuracy warnings of many runs. Give the last, and add its text to `notes`."""
+    texts, show = list[str](), warnings.showwarning
+
+    def keep(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if issubclass(category, AccuracyWarning):
+            texts.append(str(message))
+        else:
+            show(message, category, *place)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", AccuracyWarning)
+        warnings.showwarning = keep  # type: ignore[assignment]
+        yield
+    if texts:
+        notes.append(texts[-1])
+        warnings.warn(texts[-1], AccuracyWarning, stacklevel=4)
 
 
 def at_the_end(model: Definition, options: Options) -> Options:

@@ -19,6 +19,7 @@ from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.runner.run import execute
 from multistate.runner.settings import RunOptions, passed_on, resolve_setup
+from multistate.runner.sweep import one_accuracy_warning
 
 _MOST_ROUNDS, _SWEEPS, _LONGEST_STEP, _TOLERANCE = 40, 50, 10.0, 1e-5
 
@@ -37,20 +38,22 @@ def align(model: Model, *, targets: TargetTable, **options: Unpack[RunOptions]) 
     settled = replace(settled, seed=plan.seed, strategies=plan.strategies[0], mpi=setup.ranks)
     cells = [row.cells(plan) for row in wanted.rows]
     factors, values = np.ones(cells[0].shape), np.array([row.value for row in wanted.rows])
-    for rounds in range(1, _MOST_ROUNDS + 1):
-        aligned = _scaled(model, plan, index, wanted, factors)
-        totals = execute(setup := resolve_setup(definition_of(aligned), settled))
-        counted, among = (x[0] for x in wanted.sums(setup.plan, totals))
-        for row in np.flatnonzero(among == 0)[:1]:
-            raise ModelError("Nobody is at risk in this target.", key=f"targets, row {row}")
-        goals = values * among
-        # People come whole, and nothing is gained by chasing a small part of their noise.
-        slack = _TOLERANCE * goals + is_noisy * np.maximum(0.1 * np.sqrt(goals), 1)
-        if (converged := bool((abs(counted - goals) <= slack).all())) or rounds == _MOST_ROUNDS:
-            break
-        factors *= _raked(parts_of(setup.plan, totals)[2][0, :, :, index], cells, goals)
+    notes = wanted.warn(definition)
+    with one_accuracy_warning(notes):
+        for rounds in range(1, _MOST_ROUNDS + 1):
+            aligned = _scaled(model, plan, index, wanted, factors)
+            totals = execute(setup := resolve_setup(definition_of(aligned), settled))
+            counted, among = (x[0] for x in wanted.sums(setup.plan, totals))
+            for row in np.flatnonzero(among == 0)[:1]:
+                raise ModelError("Nobody is at risk in this target.", key=f"targets, row {row}")
+            goals = values * among
+            # People come whole, and nothing is gained by chasing a small part of their noise.
+            slack = _TOLERANCE * goals + is_noisy * np.maximum(0.1 * np.sqrt(goals), 1)
+            if (converged := bool((abs(counted - goals) <= slack).all())) or rounds == _MOST_ROUNDS:
+                break
+            factors *= _raked(parts_of(setup.plan, totals)[2][0, :, :, index], cells, goals)
     residuals = wanted.residuals(counted, among, 0.5 if is_noisy else 1e-300)
-    notes = [] if converged else ["The targets could not all be met: see fit."]
+    notes += [] if converged else ["The targets could not all be met: see fit."]
     return Calibration(
         model=aligned,
         parameters={},

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from multistate._arrays import Array, ratio
 from multistate.analysis.calibration.optimisers import METHODS, Problem
 from multistate.analysis.calibration.result import Calibration
+from multistate.analysis.calibration.search import at_bounds, search
 from multistate.analysis.calibration.targets import Targets, TargetTable, read_targets
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
@@ -19,8 +21,9 @@ from multistate.model.parameters import checked_changes
 from multistate.model.subgroups import By
 from multistate.results.result import Result
 from multistate.runner.assemble import assemble
+from multistate.runner.precision import shares_order
 from multistate.runner.settings import Length, Options, resolve_setup, whole
-from multistate.runner.sweep import run_samples
+from multistate.runner.sweep import one_accuracy_warning, run_samples
 
 Bounds = Mapping[str, Sequence[float] | None]
 Objective = Callable[[Result], Any]
@@ -66,6 +69,7 @@ def calibrate(
         confirm: An engine, or options of `run`, for a last run on fresh random numbers.
         evaluations: About how many runs to allow.
         strategy: By default, the first.
+        tolerance: The numerical error allowed to each run. It does not say when the search stops.
 
     The other options are those of `run`.
     """
@@ -89,42 +93,34 @@ def calibrate(
     )
     wanted = None if targets is None else read_targets(definition, targets)
     trial = _Trial(model, names, options, wanted, objective)
-    if method == "least-squares" and objective and np.ndim(trial.answers(first[None])[0]) == 0:
-        raise ModelError("For least squares, the objective must give residuals.", key="objective")
-    trial.check(first)
-    scale = np.where(np.isfinite(high - low), high - low, np.where(first, abs(first), 1))
-
-    def values(points: Array) -> Array:
-        return np.clip(first + points * scale, low, high)
-
-    problem = Problem(
-        residuals=lambda points: trial.residuals(values(points)),
-        losses=lambda points: trial.losses(values(points)),
-        low=(low - first) / scale,
-        high=(high - first) / scale,
-        is_noisy=trial.is_noisy,
-        most=whole(evaluations, "evaluations", 1),
-        seed=trial.options.seed or 0,
+    notes, most = (
+        [] if wanted is None else wanted.warn(definition),
+        whole(evaluations, "evaluations", 1),
     )
-    best, converged = METHODS[method](problem, np.zeros(len(names)))
-    loss, *near = problem.losses(np.vstack([best, problem.around(best)]))
-    idle = [
-        name
-        for name, x in zip(names, np.reshape(near, (2, -1)).T, strict=True)
-        if (x == loss).all()
-    ]
-    notes = [] if converged else ["The search did not settle. Raise evaluations, or start nearer."]
-    notes += [f"{name} has no effect on the fit here, so its value means nothing." for name in idle]
-    is_bound = np.minimum(best - problem.low, problem.high - best) < 1e-3
-    notes += [f"{name} is at a bound." for name in np.array(names)[is_bound]]
-    fitted = dict(zip(names, values(best).tolist(), strict=True))
-    fit = trial.fit(values(best), confirm, notes)
+    with one_accuracy_warning(notes):
+        has_residuals = trial.check(first)
+        if method == "least-squares" and not has_residuals:
+            raise ModelError(
+                "For least squares, the objective must give residuals.", key="objective"
+            )
+        problem = Problem(
+            trial.residuals, has_residuals, low, high, trial.is_noisy, most, trial.options.seed or 0
+        )
+        best = search(problem, method, first, lambda: trial.count)
+        if not best.is_checked:
+            notes.append("The search did not settle. Raise evaluations, or start nearer.")
+        idle = list(compress(names, best.is_idle))
+        notes += [f"{x} has no effect on the fit here, so its value means nothing." for x in idle]
+        notes += [f"{x} is at a bound." for x in compress(names, at_bounds(problem, best.values))]
+        loss = problem.loss(best.values)
+        fit = trial.fit(best.values, confirm, notes)
+    fitted = dict(zip(names, best.values.tolist(), strict=True))
     return Calibration(
         model=with_values(model, {**fixed, **fitted}),
         parameters=fitted,
         fit=fit,
-        loss=float(loss),
-        converged=converged and not idle,
+        loss=loss,
+        converged=best.is_checked and not idle,
         evaluations=trial.count,
         seed=problem.seed,
         notes=tuple(dict.fromkeys([*notes, *trial.notes])),
@@ -175,25 +171,28 @@ class _Trial:
                 **dict(zip(self._names, point, strict=True)),
             }
             options = replace(self.options, parameters=changes)
-            run = run_samples(
+            setup, totals = run_samples(
                 definition_of(self._model),
                 options,
                 {},
                 paired=True,
                 population_cache=self._population_cache,
             )
-            answers.append(
-                np.asarray(self._objective(result := assemble(self._model, *run)), float)
+            if shares_order(setup.plan):  # Errors from one replicate would take many more runs.
+                totals.moments = None
+            answer = np.asarray(
+                self._objective(result := assemble(self._model, setup, totals)), float
             )
+            answers.append(answer.ravel() if answer.ndim else answer)
             self._notes = list(result.notes)
         return answers
 
-    def check(self, point: Array) -> None:
-        """Refuse to start from a point that has no loss."""
+    def check(self, point: Array) -> bool:
+        """Refuse to start from a point that has no loss. Gives whether there are residuals."""
         (answer,) = self.answers(point[None])
         self._shape = np.shape(answer)
         if np.isfinite(answer).all():
-            return
+            return bool(self._shape)
         if self._objective:
             raise ModelError("This is not finite at the starting values.", key="objective")
         raise ModelError(
@@ -211,11 +210,6 @@ class _Trial:
                 self._refused += 1
                 return np.full((1, *self._shape), np.inf)
         return np.concatenate([self.residuals(half) for half in np.array_split(points, 2)])
-
-    def losses(self, points: Array) -> Array:
-        """The objective's own loss, or the sum of squared residuals."""
-        found = self.residuals(points)
-        return found if found.ndim == 1 else (found**2).reshape(len(points), -1).sum(axis=1)
 
     def fit(
         self, point: Array, confirm: str | Mapping[str, Any] | None, notes: list[str]

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from multistate.expressions import units
 from multistate.files.cells import folded, respelt
 from multistate.files.reading import read_sheet
 from multistate.model.definition import Definition
+from multistate.model.subgroups import divided
 from multistate.runner.settings import Options
 from multistate.runner.totals import Totals
 
@@ -86,6 +88,28 @@ class Targets:
         # Person-years come only by group, and everyone has the same size.
         by = self.by or ({"size": [0]} if needs_years else None)
         return replace(options, until=end, times=times, by=by, record=("flows",))
+
+    def warn(self, model: Definition) -> list[str]:
+        """Warn of each lone number that looks like one value but is a band. Gives the texts."""
+        texts = []
+        for name, edges in self.by.items():
+            if edges is None or len(edges) != 1:
+                continue
+            (low,) = edges
+            try:
+                values = divided(model, name).subgroup_axes[0].bands or []
+            except ModelError:  # There are too many to list.
+                values = []
+            above = [x for x in map(float, values) if x > low]
+            if above or (low == 0 and not values):
+                is_all = low <= min(map(float, values), default=0)
+                texts.append(
+                    f"A target has {name} = {low:g}, which is read as a band from {low:g} up"
+                    f"{', and so means everyone' * is_all}. For that value alone, add a column "
+                    f"{name}_to with {min(above, default=1):g}."
+                )
+                warnings.warn(texts[-1], stacklevel=3)
+        return texts
 
     def sums(self, plan: Plan, totals: Totals) -> tuple[Array, Array]:
         """What each target counts, and what it divides by, by (sample, target)."""
