@@ -22,7 +22,7 @@ def compare(
     engine: Annotated[list[str] | None, typer.Option(help="Run this one; may be repeated.")] = None,
     **shared: Any,
 ) -> None:
-    """Run a model on every engine, and say whether they agree. Exits with 1 if they do not."""
+    """Run a model on every engine, and say whether they agree. Exits with 1 unless they do."""
     loaded = opt.open_model(model)
     from multistate.analysis.agreement.compare import compare as compare_engines
 
@@ -52,7 +52,9 @@ def compare(
 
 def _show(name: str, found: "Comparison") -> None:
     say(f"{name}, seed {found.seed}")
-    table = found.table[found.table["time"] == found.table.groupby("kind")["time"].transform("max")]
+    last = found.table.groupby(["engine", "kind"])["time"].transform("max")
+    table = found.table[found.table["time"] == last]
+    table = table.assign(time=table.groupby("kind")["time"].transform("min"))
     leading = table["kind"].isin(["outcome", "measure"])
     table = table[leading if leading.any() else table["kind"] == "state"]
     for (strategy, kind, quantity, time), rows in table.groupby(

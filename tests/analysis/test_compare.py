@@ -80,6 +80,49 @@ def test_the_end_of_the_run_may_be_off_the_grid():
     assert ms.compare(leaving(rate=1, until=1.3, size=500), step=0.5, replicates=40, seed=1).agree
 
 
+@pytest.mark.parametrize(
+    ("cycle", "until", "options"),
+    [
+        ("1 week", 10, {}),
+        (3, 10, {}),
+        (3, 2, {}),
+        (3, 10, {"times": [5, 12]}),
+        (1, 2, {"until": "100 days", "step": 0.25}),
+        (1, 2.123456789012345, {"step": 2.123456789012345}),
+    ],
+)
+def test_no_engine_is_dropped_for_the_times_that_were_chosen(cycle, until, options):
+    outcomes = {"years": {"states": {"a": 1}}}
+    model = leaving(rate=0.5, size=500, cycle=cycle, until=until, outcomes=outcomes)
+    found = ms.compare(model, replicates=32, seed=1, **options)
+    assert found.agree
+    assert set(found.table["engine"]) == set(ENGINES)
+    assert "Not compared" not in found.verdict
+    assert len(found.gap.xs("outcome", level="kind")) == 1
+
+
+def test_continuous_engines_are_compared_when_there_are_too_many_steps():
+    found = ms.compare(leaving(rate=1e-6, size=500, until=2e6), replicates=32, seed=1)
+    assert found.agree
+    assert "Not compared: micro, leap, cohort, which did not run." in found.verdict
+
+
+def test_engines_that_run_alone_do_not_pass():
+    events = {"rise": {"every": 0.5, "set": {"x": "x + 1"}}}
+    model = leaving(rate="x", size=500, people={"attributes": {"x": 1}}, events=events)
+    found = ms.compare(model, replicates=32, step=0.25, seed=1)
+    assert not found.agree
+    assert "micro, which is alone in its column; des, which is alone" in found.verdict
+    left = found.gap.loc["base", "state", "a", 1]
+    assert [left["steps"], left["continuous"]] == pytest.approx([exp(-1.5)] * 2, abs=0.015)
+
+
+def test_outcomes_that_are_not_judged_are_named():
+    model = leaving(rate=1e-5, size=100, outcomes={"cost": {"transitions": {"leave": 1}}})
+    found = ms.compare(model, engines="des", replicates=32, seed=1)
+    assert "Not compared: the outcomes of des." in found.verdict
+
+
 def test_coverage_of_each_interval_matches_a_sum_over_the_binomial():
     size, truth = 30, 1 - exp(-0.1)
     model = leaving(rate=0.1, measures={"gone": {"count": "b", "among": ["a", "b"]}})

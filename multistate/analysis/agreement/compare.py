@@ -1,6 +1,5 @@
 """Runs a model on every engine, and judges whether each column of engines agrees."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ import pandas as pd
 
 from multistate.analysis.agreement.allowance import allowance
 from multistate.analysis.agreement.estimates import Trial, trial
+from multistate.analysis.agreement.shared_options import shared_options
 from multistate.analysis.agreement.verdict import FALSE_ALARM, Comparison
 from multistate.engines.catalogue import ENGINES, Engine
 from multistate.errors import ModelError, listing, unknown
@@ -17,11 +17,8 @@ from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.results.result import critical_value
 from multistate.runner.parallel.ranks import ranks_of
-from multistate.runner.settings import Length, Options, resolve_setup, whole
-
-_PEOPLE = 1_000_000  # in all replicates together, by default
-_ENOUGH_REPLICATES, _FEWEST_REPLICATES, _MOST_REPLICATES = 32, 16, 2_000
-_MOST_TIMES = 8
+from multistate.runner.settings import Length, Options, resolve_setup
+from multistate.runner.sweep import one_accuracy_warning
 
 
 def compare(
@@ -47,29 +44,22 @@ def compare(
     Args:
         engines: The engines to run, by default all. Their columns' expectations are added.
         replicates: By default, enough for about a million people in all.
+        tolerance: The numerical error allowed to each run. It does not say how near they must be.
 
     The other options are those of `run`.
     """
     definition, notes = definition_of(model), list[str]()
     options = Options.among(locals(), replicates=1, mpi=ranks_of(mpi))
-    options = _settled(definition, options, replicates, notes)
+    options = shared_options(definition, options, replicates, notes)
     runs: dict[str, Trial] = {}
     refusals: dict[str, ModelError] = {}
     tables = []
-    for column in _columns(engines):
-        own = options if column[0].stepped else replace(options, step=None)
-        for engine in column:
-            try:
-                run = trial(resolve_setup(definition, replace(own, engine=engine.name)))
-            except ModelError as error:
-                refusals[engine.name] = error
-                continue
-            runs[engine.name] = run
-            if engine.level == "expectation":  # Counts then share its groups, and their error.
-                own = replace(own, groups=run.totals.groups or groups)
-        if done := [runs[engine.name] for engine in column if engine.name in runs]:
-            tables += _measured(done, notes)
-    if refusals and len(runs) == len({run.setup.engine.stepped for run in runs.values()}):
+    with one_accuracy_warning(notes):
+        for column in _columns(engines):
+            if done := _run_column(definition, options, column, refusals):
+                runs |= done
+                tables += _measured(list(done.values()), notes)
+    if refusals and len(runs) < 2:
         raise next(iter(refusals.values())).adding("So no two engines of a column can be compared.")
     table = pd.concat(tables, ignore_index=True)
     judged = table["distance"].notna()
@@ -111,42 +101,27 @@ def _columns(engines: str | Sequence[str] | None) -> list[list[Engine]]:
     return columns
 
 
-def _settled(
-    model: Definition, options: Options, replicates: int | None, notes: list[str]
-) -> Options:
-    """Options that all engines can share, with enough replicates to give standard errors."""
-    plan = resolve_setup(model, replace(options, engine="cohort")).plan
-    asked = resolve_setup(
-        model, replace(options, engine="cohort", step=None, times=None)
-    ).plan.until
-    times = [time for time in plan.times if time <= asked] or [min(asked, plan.until)]
-    if options.times is None:
-        stride = math.ceil(max(len(times) - 1, 1) / _MOST_TIMES)
-        times = [time for time in times[::-stride] if time > 0] or times
-    size = plan.size
-    if options.size is None and model.scales_freely:
-        size = min(size, _PEOPLE)
-    if replicates is None:
-        count = min(math.ceil(_PEOPLE / max(size, 1)), _MOST_REPLICATES)
-        count = count if model.scales_freely else max(count, _FEWEST_REPLICATES)
-    else:
-        count = whole(replicates, "replicates", 1)
-    if model.scales_freely and count < _ENOUGH_REPLICATES <= size * count:
-        size, count = size * count // _ENOUGH_REPLICATES, _ENOUGH_REPLICATES
-        notes.append(f"People are independent, so they are run as {count} replicates of {size:,}.")
-    elif count < _FEWEST_REPLICATES:
-        count = _FEWEST_REPLICATES
-        notes.append(f"Standard errors need replicates, so their number is raised to {count}.")
-    return replace(
-        options,
-        size=size,
-        replicates=count,
-        seed=plan.seed,
-        times=[float(t) for t in times],
-        until=model.spec.run.until or float(plan.times[-1])
-        if options.until is None
-        else options.until,
-    )
+def _run_column(
+    model: Definition, options: Options, column: list[Engine], refusals: dict[str, ModelError]
+) -> dict[str, Trial]:
+    """The runs of the engines that take the model. The others' reasons go in `refusals`."""
+    runs = {}
+    own = options = options if column[0].stepped else replace(options, step=None)
+    for engine in column:
+        # The expectation's groups are not the caller's choice, so they must not keep an engine out.
+        for attempt in [own] if own.groups == options.groups else [own, options]:
+            try:
+                runs[engine.name] = run = trial(
+                    resolve_setup(model, replace(attempt, engine=engine.name))
+                )
+            except ModelError as error:
+                refusals[engine.name] = error
+                continue
+            refusals.pop(engine.name, None)
+            if engine.level == "expectation":  # Counts then share its groups, and their error.
+                own = replace(own, groups=run.totals.groups or options.groups)
+            break
+    return runs
 
 
 def _measured(column: list[Trial], notes: list[str]) -> list[pd.DataFrame]:

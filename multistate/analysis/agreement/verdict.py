@@ -33,8 +33,11 @@ class Comparison:
 
     @property
     def agree(self) -> bool:
-        """Whether every engine that ran is within `limit` standard errors on every quantity."""
-        return bool(self.table["agrees"].all())
+        """Whether every engine that ran is within `limit` standard errors on every quantity.
+
+        It is False too if refusals left an engine with none in its column to be compared with.
+        """
+        return bool(self.table["agrees"].all()) and not self._stranded
 
     @property
     def seed(self) -> int:
@@ -46,6 +49,9 @@ class Comparison:
         """Each quantity's expectation in steps and in continuous time. Empty with one column."""
         column = self.table["engine"].map(self.engines["column"])
         rows = self.table.assign(column=column).drop_duplicates(["column", *KEYS])
+        # Outcomes are for the whole run, whose end is rounded up in steps.
+        is_outcome = rows["kind"] == "outcome"
+        rows = rows.assign(time=rows["time"].mask(is_outcome, rows["time"][is_outcome].min()))
         both = [
             rows[rows["column"] == name].set_index(KEYS)["expected"].rename(name)
             for name in ("steps", "continuous")
@@ -55,10 +61,10 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """Whether the engines agree, how far apart the columns are, and which engines refused."""
+        """Whether the engines agree, how far apart the columns are, and what was not compared."""
         refused = self.engines["refusal"][self.engines["refusal"] != ""]
         refusals = [f"{name} did not run: {reason}" for name, reason in refused.items()]
-        return "\n".join([self._within(), *self._between(), *refusals])
+        return "\n".join([self._within() + self._left_out(), *self._between(), *refusals])
 
     def plot(self) -> "Figure":
         """Boxplots of each replicate's difference from its column's expectation, over time."""
@@ -80,10 +86,27 @@ class Comparison:
         first, *others = self.verdict.split("\n")
         return display(first, {"Engines": self.engines}, [*others, *self.notes])
 
+    @property
+    def _stranded(self) -> list[str]:
+        """The engines that ran alone in their column, because the others refused."""
+        columns = (rows["refusal"] == "" for _, rows in self.engines.groupby("column", sort=False))
+        return [ran.idxmax() for ran in columns if ran.sum() == 1 < len(ran)]
+
+    def _left_out(self) -> str:
+        refused = self.engines.index[self.engines["refusal"] != ""]
+        parts = [f"{', '.join(refused)}, which did not run"] * bool(len(refused))
+        parts += [f"{name}, which is alone in its column" for name in self._stranded]
+        measured = self.table.dropna(subset="allowance")
+        skipped = measured["engine"][(measured["kind"] == "outcome") & measured["distance"].isna()]
+        if not skipped.empty:
+            parts.append(f"the outcomes of {', '.join(skipped.unique())}")
+        return f" Not compared: {'; '.join(parts)}." if parts else ""
+
     def _within(self) -> str:
         judged = self.table.dropna(subset="distance")
         if judged.empty:
-            return "Each column has one engine, so there is nothing to compare within them."
+            lead = "Agreement is NOT shown. " * bool(self._stranded)
+            return f"{lead}Each column has one engine, so there is nothing to compare within them."
         worst = judged.loc[judged["distance"].abs().idxmax()]
         where = (
             f"{worst['engine']} on {self._named(*worst[KEYS])}: {_figure(worst['estimate'])} "
@@ -96,6 +119,8 @@ class Comparison:
         distance = f"The largest distance is {abs(worst['distance']):.3g} standard errors"
         if self.agree:
             return f"The engines agree within each column. {distance}. {rule}"
+        if judged["agrees"].all():
+            return f"Agreement is NOT shown in every column. {distance}. {rule}"
         names = " and ".join(judged["engine"][~judged["agrees"]].unique())
         return f"The engines DISAGREE: see {names}. {distance}, for {where}. {rule}"
 
@@ -106,11 +131,16 @@ class Comparison:
         assert plan.step is not None
         model, step = plan.model, in_words(plan.step, plan.model.time_unit)
         cause = f"The columns differ by the bias of steps of {step}, and by any error of grouping."
+        if not {"cohort", "ode"} <= {*self._setups}:
+            cause = f"The columns differ by the bias of steps of {step}, and by chance."
         if plan.step == model.cycle and any(item.kind == "prob" for item in model.transitions):
             cause = (
                 f"The columns are different models: this one is written with prob on a cycle of "
                 f"{step}, and continuous time takes it off that cycle."
             )
+        ends = sorted({float(setup.plan.until) for setup in self._setups.values()})
+        if model.outcomes and len(ends) > 1:
+            cause += f" Steps also add up outcomes to time {ends[1]:g}, and not {ends[0]:g}."
         shown = gap[gap["kind"] == gap["kind"].iloc[0]]
         if len(shown) > _MOST_STATED or not model.outcomes:
             largest = shown["gap"].abs() / (shown["steps"].abs() if model.outcomes else 1)
