@@ -61,15 +61,15 @@ def assess(
     result = run(model, replicates=replicates, **options)
     options["seed"] = result.seed
     base, uncertain = cea(result, cost=cost, effect=effect, wtp=wtp), None
-    tables, notes = {"cea": base.table.reset_index()}, list(result.notes)
+    tables, notes = {"cea": base.table.reset_index()}, list(base.notes)
     if samples is not None or draws is not None:
         sampled = psa(model, samples=samples, draws=draws, **options)
         uncertain = cea(sampled, cost=cost, effect=effect, wtp=wtp)
         tables |= {"psa": uncertain.table.reset_index()}
         tables |= _uncertainty(sampled, uncertain, cost, effect) if in_full else {}
-        notes += sampled.notes
+        notes += uncertain.notes
     if in_full:
-        parts = breakdown(model, cost=cost, replicates=replicates, **options)
+        parts = breakdown(model, cost=cost, effect=effect, replicates=replicates, **options)
         tables |= {
             name: getattr(parts, name).reset_index() for name in ("totals", "parts", "budget")
         }

@@ -3,23 +3,27 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
+from multistate.analysis.economics.costs_effects import positions
+from multistate.compiler.grid import Grid
 from multistate.engines.contract import Plan
 from multistate.errors import ModelError, listing, unknown
 from multistate.expressions import nodes
 from multistate.expressions.nodes import TIME, Node
+from multistate.expressions.units import in_words, unit_length
 from multistate.model.definition import Definition, Expression, Outcome
 from multistate.model.model import Model, definition_of
 from multistate.runner.run import execute
 from multistate.runner.settings import RunOptions, passed_on, resolve_setup, whole
 from multistate.runner.sweep import at_the_end
 
-# How much of a grid point on the turn of a year counts for the year that ends there.
-_CLOSING = {"start": 0.0, "points": 0.0, "end": 1.0, "trapezoid": 0.5, "simpson": 0.5}
+# A move this little after the turn of a year, in proportion, is on it.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,7 @@ def breakdown(
     model: Model,
     *,
     cost: str = "cost",
+    effect: str | None = None,
     years: int = 5,
     dead: str | Sequence[str] | None = None,
     replicates: int = 1,
@@ -44,8 +49,9 @@ def breakdown(
     """Split every outcome, and life-years, by state and transition, with and without discounting.
 
     Args:
-        cost: The outcome whose undiscounted yearly totals make the budget. Life-years are
-            discounted at its rate.
+        cost: The outcome whose undiscounted yearly totals make the budget.
+        effect: The outcome at whose rate life-years are discounted: by default "qaly", or the
+            cost in a model without it.
         years: How many years the budget covers, if the run is that long.
         dead: The states that add no life-years: by default, absorbing ones with no amounts.
 
@@ -55,16 +61,22 @@ def breakdown(
     settled = at_the_end(definition, passed_on(options, replicates=replicates))
     plan = resolve_setup(definition, settled).plan
     outcomes = {x.name: x for x in definition.outcomes}
-    if cost not in outcomes:
-        raise ModelError(unknown("outcome", cost, outcomes), key="cost")
+    if effect is None:
+        effect = "qaly" if "qaly" in outcomes else cost
+    positions(list(outcomes), cost, effect)
     nothing, notes = Expression(nodes.ZERO, definition.root), []
     if "life_years" not in outcomes:
         alive = _alive(definition, dead)
         lived = dict.fromkeys(alive, Expression(nodes.const(1 / definition.year), definition.root))
-        outcomes["life_years"] = Outcome("life_years", lived, {}, nothing, outcomes[cost].discount)
+        outcomes["life_years"] = Outcome(
+            "life_years", lived, {}, nothing, outcomes[effect].discount
+        )
         notes.append(f"Life-years are those in {listing(definition.states[x] for x in alive)}.")
+        if effect == cost and len({x.discount.node for x in outcomes.values()}) > 1:
+            notes.append(f"Life-years are discounted like {cost}. Name another outcome as effect.")
     parts = dict(part for outcome in outcomes.values() for part in _parts(definition, outcome))
     last = min(whole(years, "years", 1), math.ceil(plan.until / definition.year - 1e-9))
+    notes += _budget_notes(plan, outcomes[cost], last)
     extra = [
         *parts.values(),
         *(replace(part, discount=nothing) for part in parts.values()),
@@ -123,19 +135,58 @@ def _parts(model: Definition, outcome: Outcome) -> Iterator[tuple[tuple[str, str
         yield (outcome.name, "transition", name), replace(bare, transitions={name: amount})
 
 
+def _budget_notes(plan: Plan, cost: Outcome, last: int) -> list[str]:
+    year, notes = unit_length("year", plan.model.time_unit), []
+    if last * year > plan.until * (1 + _ROUNDING):
+        share = float(plan.until / year) - (last - 1)
+        notes.append(f"The run covers only {share:.2g} of year {last} of the budget.")
+    if plan.grid and plan.grid.step > year and cost.transitions:
+        notes.append(
+            f"Amounts per move fall at the end of a step of "
+            f"{in_words(plan.grid.step, plan.model.time_unit)}, so the budget has them all in the "
+            "year in which it ends."
+        )
+    if plan.grid and plan.grid.counting == "points" and last * year >= plan.until and cost.states:
+        notes.append(f"Counting all points adds a step's amounts, which are put in year {last}.")
+    return notes
+
+
 def _up_to(year: int, outcome: Outcome, plan: Plan) -> Outcome:
     """`outcome`, counted only until the end of a year."""
-    if (end := year * plan.model.year) >= float(plan.until) * (1 - 1e-12):
+    end = year * unit_length("year", plan.model.time_unit)
+    if end >= plan.until * (1 - 1e-9):
         return outcome
-    closing = _CLOSING[plan.grid.counting] if plan.grid else 0.0
-    before, through = end > TIME, end >= TIME
+    if plan.grid:
+        staying, moving = _shares_on_grid(plan.grid, end)
+    else:
+        staying, moving = float(end) > TIME, float(end) * (1 + _ROUNDING) > TIME
 
     def scaled(amount: Expression, share: Node) -> Expression:
         return replace(amount, node=amount.node * share)
 
-    staying = before + closing * (through - before) if closing else before
     return replace(
         outcome,
         states={state: scaled(amount, staying) for state, amount in outcome.states.items()},
-        transitions={name: scaled(x, through) for name, x in outcome.transitions.items()},
+        transitions={name: scaled(x, moving) for name, x in outcome.transitions.items()},
     )
+
+
+def _shares_on_grid(grid: Grid, end: Fraction) -> tuple[Node, Node]:
+    """The share of a state's amount, and of a move's, that comes by `end`, at any grid point.
+
+    A counting rule's weights are dealt out in order, so that each step has a weight of 1 from the
+    points at its two ends. Within a step, amounts change in a straight line as far as those allow.
+    """
+    point = math.floor(end / grid.step * (1 + Fraction(_ROUNDING)))
+    part, weights = max(float(end / grid.step - point), 0), grid.weights()
+    opening = weights[: point + 1].sum() - point
+    closing = 1 - opening
+    tilt = min(opening, closing) * part * (1 - part)
+    counted = (weights[point] - opening * (1 - part) + tilt, closing * part - tilt)
+    first, second = (
+        float(x / weight) if weight else 0.0
+        for x, weight in zip(counted, weights[point : point + 2], strict=True)
+    )
+    # Time is compared with the middles of steps, where rounding cannot matter.
+    before, through, after = (float(grid.step) * (point + x) > TIME for x in (-0.5, 0.5, 1.5))
+    return nodes.where(before, 1, nodes.where(through, first, after * second)), through
