@@ -112,6 +112,54 @@ def test_evppi_follows_curves_and_interactions():
     assert crossed.evppi(["x", "y"]) == pytest.approx(1 / np.pi, rel=0.05)
 
 
+def normal_inputs(seed, count, width):
+    values = np.random.default_rng(seed).normal(size=(width + 1, count))
+    return values[0], {f"x{index}": x for index, x in enumerate(values[1:])}
+
+
+def value_of_all(gain, inputs):
+    return ms.cea(draws(0 * gain, gain, **inputs), wtp=1).evppi(list(inputs))
+
+
+@pytest.mark.parametrize("active", [1, 15])
+def test_evppi_finds_a_weak_signal_in_one_parameter_or_spread_over_many(active):
+    found = []
+    for seed in range(12):
+        noise, inputs = normal_inputs(seed, 1_000, 15)
+        signal = 0.2 * sum(list(inputs.values())[:active]) / np.sqrt(active)
+        found.append(value_of_all(signal + noise, inputs) / (0.2 * stats.norm.pdf(0)))
+    assert min(found) > 0.3
+    assert np.mean(found) == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("width", [3, 12])
+def test_evppi_finds_a_product_of_three(width):
+    noise, inputs = normal_inputs(1, 5_000, width)
+    gain = inputs["x0"] * inputs["x1"] * inputs["x2"] + noise
+    assert value_of_all(gain, inputs) == pytest.approx((2 / np.pi) ** 1.5 / 2, rel=0.1)
+    assert value_of_all(noise, inputs) < 0.02
+
+
+@pytest.mark.parametrize("count", [2, 5, 40, 400])
+def test_evppi_is_never_above_evpi(count):
+    for seed in range(10):
+        _, inputs = normal_inputs(seed, count, 3)
+        gain = np.maximum(inputs["x0"], -0.01) + 0.5 * (inputs["x1"] > 0)
+        analysis = ms.cea(draws(0 * gain, gain, **inputs), wtp=1)
+        assert 0 <= analysis.evppi(list(inputs)) <= analysis.evpi()
+
+
+def test_one_simulated_person_is_warned_of():
+    model = ms.example("sick_sicker")
+    with pytest.warns(UserWarning, match="one person"):
+        assert "one person" in ms.cea(ms.run(model, size=1, seed=1)).notes[-1]
+    with pytest.warns(UserWarning, match="one person"):
+        ms.sensitivity(model, size=1, seed=1)
+    for options in ({"engine": "cohort"}, {"replicates": 50}):
+        notes = ms.cea(ms.run(model, size=1, seed=1, **options)).notes
+        assert not any("one person" in note for note in notes)
+
+
 def test_identical_strategies_share_their_chance():
     assert list(ms.cea(draws([0, 0], [0, 0])).ceac(5)) == [0.5, 0.5]
 

@@ -134,6 +134,42 @@ def test_sensitivity_matches_closed_forms(engine, within):
         varied.threshold("price", between=(0, 50))
 
 
+def threshold_of(own, *benefits, **options):
+    """Each strategy's net benefit is an expression of x, beside one whose own is 0."""
+    model = leaving(
+        rate=0,
+        size=2,
+        parameters={"x": {"value": own, "range": [0, 1_000]}, "c": 0},
+        outcomes={"cost": {"initial": "-c"}, "qaly": {"initial": 0}},
+        strategies={f"s{i}": {"parameters": {"c": x}} for i, x in enumerate([0, *benefits])},
+    )
+    return ms.sensitivity(model, engine="cohort", step=1).threshold("x", **options)
+
+
+@pytest.mark.parametrize(
+    ("own", "benefits", "strategy", "expected"),
+    [
+        (105, ["1100 - 10 * x", "2050 - 20 * x"], None, 110),
+        (100, ["1100 - 10 * x", "2050 - 20 * x"], None, 95),
+        (900, ["110 - x", "219.999 - 2 * x"], "s1", 110),
+        (900, ["1 - (x - 333) ** 2"], "s1", 334),
+        (5, ["(x - 410) * (x - 412) * (x - 415)"], None, 410),
+        (413, ["(x - 410) * (x - 412) * (x - 415)"], None, 412),
+        (500, ["(x - 440) * (559 - x)"], None, 559),
+        (100, ["300 - x", "300 - x"], None, 300),
+        (100, ["1 if x < 123 else -1"], None, 123),
+        (2_000, ["(x - 100) * (x - 700)"], None, 700),
+    ],
+)
+def test_the_nearest_threshold_is_found_however_narrow(own, benefits, strategy, expected):
+    assert threshold_of(own, *benefits, strategy=strategy) == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_strategy_that_only_comes_near_is_never_the_best():
+    with pytest.raises(ms.ModelError, match="never the best"):
+        threshold_of(900, "-0.01 - (x - 333) ** 2", strategy="s1")
+
+
 def test_sensitivity_starts_from_the_callers_values():
     varied = ms.sensitivity(priced(), engine="ode", wtp=1_000, parameters={"risk": 2, "price": 7})
     assert varied.threshold("price") == pytest.approx(1_000 * gain(2), rel=1e-6)

@@ -1,8 +1,9 @@
 """Which strategy is worth its cost, how sure that is, and what knowing more would be worth."""
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,13 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
-from multistate.analysis.economics.costs_effects import CostsEffects, from_result, from_table
+from multistate.analysis.economics.costs_effects import (
+    ONE_LIFE,
+    CostsEffects,
+    from_result,
+    from_table,
+    is_one_life,
+)
 from multistate.analysis.economics.evppi import Smoother
 from multistate.analysis.economics.frontier import SAME, fieller, frontier, tied
 from multistate.errors import ModelError, unknown
@@ -46,7 +53,11 @@ def cea(
         return CostEffectiveness(from_table(result, cost, effect), threshold(wtp), (cost, "effect"))
     if not isinstance(result, Result):
         raise ModelError(f"Expected a result of run or psa, or a DataFrame, not {result!r}.")
-    return CostEffectiveness(from_result(result, cost, effect), threshold(wtp), (cost, effect))
+    evidence = from_result(result, cost, effect)
+    if is_one_life(result):
+        warnings.warn(ONE_LIFE, stacklevel=2)
+        evidence = replace(evidence, notes=(*evidence.notes, ONE_LIFE))
+    return CostEffectiveness(evidence, threshold(wtp), (cost, effect))
 
 
 def threshold(wtp: Any) -> float:
@@ -138,7 +149,9 @@ class CostEffectiveness:
         smoother = Smoother(parameters.to_numpy(float))
 
         def value(benefits: Array) -> float:
-            return _losses(smoother.fitted(benefits - benefits.mean(axis=1, keepdims=True))).min()
+            gains = benefits - benefits[:, [benefits.mean(axis=0).argmax()]]
+            # A regression can overshoot, but knowing a part is never worth more than the whole.
+            return min(_losses(smoother.fitted(gains)).min(), _losses(benefits).min())
 
         return self._over(wtp, value, "evppi")
 

@@ -7,8 +7,14 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
+from multistate.engines.catalogue import ENGINES
 from multistate.errors import ModelError, unknown
 from multistate.results.result import Result, error_of, has_draws
+
+ONE_LIFE = (
+    "The size is 1, so each cost and effect is that of one person, simulated by chance, and is not "
+    "a mean. Raise the size, or use cohort or ode."
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,14 @@ def positions(outcomes: Sequence[str], cost: str, effect: str) -> list[int]:
         if name not in outcomes:
             raise ModelError(f"{unknown('outcome', name, outcomes)} Name it as {key}.", key=key)
     return [list(outcomes).index(name) for name in (cost, effect)]
+
+
+def is_one_life(result: Result) -> bool:
+    """Whether a run, or each draw of a PSA, simulates a single person."""
+    settings = result.provenance["settings"]
+    engine = ENGINES.get(settings["engine"])
+    people = settings["size"] * (1 if has_draws(result) else settings["replicates"])
+    return people == 1 and not (engine and engine.level == "expectation")
 
 
 def from_result(result: Result, cost: str, effect: str) -> CostsEffects:

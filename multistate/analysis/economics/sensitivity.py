@@ -1,5 +1,6 @@
 """How the decision changes as one or two parameters do."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
@@ -10,19 +11,20 @@ import pandas as pd
 
 from multistate._arrays import Array
 from multistate.analysis.economics import cea
-from multistate.analysis.economics.costs_effects import positions
+from multistate.analysis.economics.costs_effects import ONE_LIFE, positions
+from multistate.analysis.economics.crossing import nearest_crossing
+from multistate.analysis.economics.frontier import SAME
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.model.parameters import checked_changes
 from multistate.runner.settings import Options, RunOptions, passed_on, resolve_setup, whole
-from multistate.runner.sweep import at_the_end, mean_outcomes, run_samples
+from multistate.runner.sweep import at_the_end, mean_outcomes, one_accuracy_warning, run_samples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Range = tuple[float, float]
-_SCANNED = 17
 
 
 def sensitivity(
@@ -47,6 +49,9 @@ def sensitivity(
         low, high = sorted(checked_changes(definition, {name: end})[name] for end in ends)
         known[name] = (low, high)
     setup = resolve_setup(definition, settled)
+    if setup.engine.level != "expectation" and setup.plan.size * len(setup.plan.replicates) == 1:
+        warnings.warn(ONE_LIFE, stacklevel=2)
+        setup.notes.append(ONE_LIFE)
     return Sensitivity(
         wtp=cea.threshold(wtp),
         notes=tuple(setup.notes),
@@ -98,27 +103,29 @@ class Sensitivity:
         The search is `between` two values, or else over the parameter's range. By default the
         strategy is the best one at the model's own values.
         """
-        from scipy.optimize import brentq
+        base = self._benefits([{}]).iloc[0]
+        strategy = self._strategy(strategy, base.idxmax())
+        # As in `one_way`, the first of equals is the best.
+        is_later = np.arange(len(base) - 1) >= base.index.get_loc(strategy)
+        ties = np.where(is_later, 1, -1) * max(SAME * base.abs().max(), 1e-100)
 
-        base = self._benefits([{}])
-        strategy = self._strategy(strategy, base.iloc[0].idxmax())
-
-        def lead(*values: float) -> Array:
+        def leads(values: Array) -> Array:
             benefits = self._benefits([{parameter: value} for value in values])
-            return (benefits[strategy] - benefits.drop(columns=strategy).max(axis=1)).to_numpy()
+            others = benefits.drop(columns=strategy).to_numpy()
+            return benefits[[strategy]].to_numpy() - others + ties
 
-        values = self._grid(parameter, _SCANNED, between)
-        is_best = lead(*values) > 0
-        if not len(changes := np.flatnonzero(np.diff(is_best))):
+        low, high = self._grid(parameter, 2, between)
+        own = self._changes.get(parameter, self._model.parameters[parameter])
+        is_noisy = resolve_setup(self._model, self._options).engine.level != "expectation"
+        with one_accuracy_warning([]):
+            found, is_best = nearest_crossing(leads, low, high, own, is_noisy=is_noisy)
+        if found is None:
             raise ModelError(
                 f"{strategy!r} is {'always' if is_best[0] else 'never'} the best for {parameter} "
-                f"from {values[0]:g} to {values[-1]:g}. Widen the search.",
+                f"from {low:g} to {high:g}, at the {len(is_best)} values tried. Widen the search.",
                 key="between",
             )
-        own = self._changes.get(parameter, self._model.parameters[parameter])
-        nearest = changes[np.abs(values[changes] + values[changes + 1] - 2 * own).argmin()]
-        ends = values[nearest : nearest + 2]
-        return float(brentq(lambda value: lead(value)[0], *ends, xtol=1e-9 * np.ptp(values)))
+        return found
 
     def swings(self, *, strategy: str | None = None, against: str | None = None) -> pd.DataFrame:
         """The net benefit of one strategy over another, at the ends of each range, widest first.
