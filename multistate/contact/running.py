@@ -1,8 +1,10 @@
 """Runs a disease in a population, and scales its transmission."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,9 @@ import numpy as np
 from multistate.contact.engine.jobs import ContactEngine
 from multistate.contact.outbreak import Outbreak
 from multistate.contact.population import SEXES, Population
+from multistate.engines.contract import batches
 from multistate.errors import ModelError, unknown
+from multistate.expressions import nodes
 from multistate.expressions.units import unit_length
 from multistate.files.sheet import typed_sheet
 from multistate.model.definition import Definition
@@ -21,7 +25,10 @@ from multistate.runner.run import execute
 from multistate.runner.settings import Length, Options, Setup, resolve_setup, whole
 
 _MOST_DAYS = 100_000
-_INDEX_CASES = 20_000
+_YEAR = 365
+_INDEX_CASES, _FOLLOWED_CASES = 20_000, 2_000
+_NEGLIGIBLE = 0.001  # of the cases
+_MOST_LOGGED_DAYS = 1_000_000
 
 
 def run(
@@ -121,9 +128,10 @@ def scale_to_r0(
     """The model with the value of `parameter` at which a case infects `r0` people on average.
 
     The case is chosen at random, everyone else is susceptible, and the strategy is the first. The
-    average is over 20,000 cases, so its error is about 1%.
+    average is over 20,000 cases, so its error is about 1%. Each is followed until they can
+    infect no more.
     """
-    _check(definition := definition_of(model))
+    _check(definition_of(model))
     if parameter not in model.parameters:
         raise ModelError(unknown("parameter", parameter, model.parameters), key="parameter")
     if not (0 < r0 < math.inf and (value := model.parameters[parameter]) > 0):
@@ -132,13 +140,27 @@ def scale_to_r0(
     options = Options(
         replicates=math.ceil(_INDEX_CASES / seeds), seed=seed, workers=workers, mpi=mpi
     )
-    until = float(365 * unit_length("day", definition.time_unit))
-    options = replace(options, until=until, times=[until], strategies=model.strategies[0])
-    for _ in range(25):
+    options = replace(options, strategies=model.strategies[0])
+    days = _infectious_days(model, population, replace(options, parameters={parameter: value}))
+    for _ in range(40):
         changed = replace(options, parameters={parameter: value})
-        extras = execute(prepared(model, population, changed, seeds, seeds_only=True)).extras
-        found = float(np.mean([len(run["turn"]) / seeds - 1 for run in extras]))
+        setup = prepared(
+            model, population, _lasting(changed, [days or _YEAR]), seeds, seeds_only=True
+        )
+        found = _infections(setup, days or _YEAR) / seeds - 1
         if abs(found / r0 - 1) < 0.003:
+            # The parameter may bear on the length of a case too.
+            needed = _infectious_days(model, population, changed)
+            if days and needed and needed > days:
+                days = needed
+                continue
+            if not (days and needed):
+                warnings.warn(
+                    f"Some cases are still infectious after {_MOST_DAYS:,} days, so R0 counts only "
+                    f"those whom a case infects in {days or _YEAR:,} days. Give every infectious "
+                    "state a way out.",
+                    stacklevel=2,
+                )
             return with_values(model, {parameter: value})
         if found == 0 or (value := value * r0 / found) > 1e3 * model.parameters[parameter]:
             break
@@ -147,6 +169,54 @@ def scale_to_r0(
         "transmission rises with it, and that people have enough contacts.",
         key="r0",
     )
+
+
+def _lasting(options: Options, days: Sequence[int]) -> Options:
+    return replace(options, until=f"{days[-1]} days", times=[f"{day} days" for day in days])
+
+
+def _infections(setup: Setup, days: int) -> float:
+    """The mean number infected. Replicates go a few at a time, since each keeps a daily log."""
+    plan, total = setup.plan, 0
+    for cases in batches(len(plan.replicates), _MOST_LOGGED_DAYS // days):
+        some = replace(plan, samples=plan.samples[cases], replicates=plan.replicates[cases])
+        total += sum(len(run["turn"]) for run in execute(replace(setup, plan=some)).extras)
+    return total / len(plan.replicates)
+
+
+def _infectious_days(model: Model, population: Population, options: Options) -> int | None:
+    """A time by which cases have stopped infecting, from following many who infect nobody.
+
+    It is None if more than a few never stop.
+    """
+    definition, cases = definition_of(model), min(len(population), _INDEX_CASES)
+    contact = definition.contact
+    assert contact is not None
+    infectious = [state for state, (x, *_) in contact.behaviour.items() if x.node is not nodes.ZERO]
+    onsets = [index for index, x in enumerate(definition.transitions) if x.target in infectious]
+    liable = set(infectious)
+    for _ in definition.states:
+        moves = (
+            x for x in definition.transitions if x.target in liable and x is not contact.infection
+        )
+        liable |= {state for x in moves for state in x.sources}
+    options = replace(options, replicates=math.ceil(_FOLLOWED_CASES / cases))
+    for days in ([_YEAR], np.geomspace(_YEAR, _MOST_DAYS, 20).round().astype(int).tolist()):
+        setup = prepared(model, population, _lasting(options, days), cases)
+        course = setup.plan.model
+        assert course.contact is not None
+        quiet = partial(course.changed, contact=replace(course.contact, behaviour={}))
+        plan = replace(setup.plan, model=course.cached("no transmission", quiet))
+        totals = execute(replace(setup, plan=replace(plan, setting=f"{plan.setting} alone")))
+        people = totals.occupancy.sum(axis=(0, 1))
+        if not people[0, list(liable)].any():
+            return _YEAR
+    assert totals.flows is not None
+    ill, entering = people[:, infectious].sum(axis=1), totals.flows[..., onsets].sum(axis=(0, 1, 3))
+    if ill[-1] > _NEGLIGIBLE * cases * options.replicates:
+        return None
+    last = np.flatnonzero(ill + np.append(entering[1:], 0)).max(initial=-1)
+    return int(days[min(last + 1, len(days) - 1)])
 
 
 def _check(model: Definition) -> None:

@@ -148,6 +148,37 @@ def test_r0_is_what_the_first_cases_give(sweden):
         ms.contact.scale_to_r0(model, homes(50_000, 2), 2)
 
 
+@pytest.mark.parametrize("latency", ["fixed(500)", "exponential(rate=1 / 365)"])
+def test_r0_follows_cases_however_late_they_infect(latency):
+    model = build(
+        "S E I R",
+        until=10,
+        time_unit="day",
+        parameters={"beta": 0.036},
+        infection=("S", "E", {"rate": "beta * count('I')"}),
+        onset=("E", "I", {"after": latency}),
+        recovery=("I", "R", {"after": "fixed(3)"}),
+        contact={
+            "infection": "infection",
+            "transmission": {"home": "beta"},
+            "states": {"I": {"infectiousness": 1}},
+        },
+    )
+    beta = ms.contact.scale_to_r0(model, homes(10_000, 20), 2, workers=1).parameters["beta"]
+    assert 19 * -math.expm1(-3 * beta) == pytest.approx(2, rel=0.03)
+
+
+def test_r0_follows_a_long_illness_and_warns_of_one_with_no_end():
+    def slow(recovery):
+        return ms.Model.from_dict(sir(recovery).to_dict() | {"parameters": {"beta": 2e-4}})
+
+    people = homes(50_000, 20)
+    beta = ms.contact.scale_to_r0(slow({"after": "fixed(600)"}), people, 2).parameters["beta"]
+    assert 19 * -math.expm1(-600 * beta) == pytest.approx(2, rel=0.03)
+    with pytest.warns(UserWarning, match="counts only those whom a case infects in 365 days"):
+        ms.contact.scale_to_r0(slow({"rate": 0}), people, 2)
+
+
 def with_policy(name, population, **policy):
     """The logs without a policy and with it, and the outbreak."""
     mapping = ms.example(name).to_dict()
