@@ -15,7 +15,7 @@ from tests.helpers import (
     leaving,
     mean_outcome,
 )
-from validation.reference import survival_law
+from validation.oracle.waits import cumulative_hazard
 
 on_every_engine = pytest.mark.parametrize("engine", ENGINES)
 on_stepped = pytest.mark.parametrize("engine", STEPPED)
@@ -67,8 +67,9 @@ WAITS = {
 def test_waiting_times_are_conditional_on_the_clock(engine, name, already):
     arguments = ", ".join(f"{key}={value}" for key, value in WAITS[name].items())
     model = leaving(after=f"{name}({arguments})", people={"duration": already})
-    law = survival_law(name, *WAITS[name].values())
-    assert_share(run(model, engine), "a", law.sf(already + 1) / law.sf(already))
+    before = cumulative_hazard(name, WAITS[name], already) if already else 0
+    after = cumulative_hazard(name, WAITS[name], already + 1)
+    assert_share(run(model, engine), "a", math.exp(before - after))
 
 
 @pytest.mark.parametrize(("q", "law"), [(1, stats.weibull_min(2)), (0, stats.lognorm(0.5))])
