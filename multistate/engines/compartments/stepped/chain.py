@@ -22,7 +22,7 @@ from multistate.engines.contract import PROGRESS, STOP, Stopped
 from multistate.engines.runtime.accrual import DISCOUNT, WEIGHT, fill_weights
 from multistate.engines.runtime.edges import arrival_fields, exit_fields, exit_range
 from multistate.engines.runtime.faults import CASE, IN_ARRIVAL, IN_STATE, ON_MOVE, fail
-from multistate.engines.runtime.jit import Fields, Frame, call, clear, inline, kernel, table
+from multistate.engines.runtime.jit import Fields, Frame, Record, call, clear, inline, kernel, table
 from multistate.engines.runtime.randomness import binomial, bits_at, poisson
 from multistate.engines.runtime.subgroups import GROUP_FIELDS, group_fields, group_of
 from multistate.model.definition import ROUNDING
@@ -56,13 +56,14 @@ class Course(NamedTuple):
 class Runs(NamedTuple):
     """Some sets of parameters, each run for a few replicates side by side.
 
-    The last axis of every array but `values` is the replicate.
+    The last axis of every array but `values` and `oldest` is the replicate.
     """
 
     values: Array  # by (run, constant)
     keys: Array  # by run; empty to move expected numbers
     start: Array  # by (run, base), or (1, base) if all start alike
     mass: Array  # by (now or next, compartment)
+    oldest: Array  # by base: the compartments before this offset are empty
     left: Array
     occupancy: Array  # by (run, output, state)
     moves: Array  # by (run, output, edge)
@@ -125,6 +126,7 @@ def advance(
         anyone = Frame(scratch.out, scratch.shared, scratch.out, scratch.report)
         fill_weights(chain.decays, anyone, course.spans, course.weights)
         for base in range(len(layout.bases)):
+            runs.oldest[base] = 0
             for replicate in range(len(runs.left)):
                 people = runs.start[min(run, len(runs.start) - 1), base, replicate]
                 runs.mass[0, layout.bases[base].first, replicate] = people
@@ -152,8 +154,8 @@ def _count(
 ) -> None:
     """Put the first replicate's counts where count() reads them. Such a model runs no others."""
     clear(scratch.shared[: scratch.first_constant])
-    for base in layout.bases:
-        for offset in range(reach(layout, base, latest)):
+    for number, base in enumerate(layout.bases):
+        for offset in range(runs.oldest[number], reach(layout, base, latest)):
             scratch.shared[base.state] += runs.mass[point & 1, base.first + offset, 0]
 
 
@@ -161,8 +163,8 @@ def _count(
 def _write_occupancy(
     layout: CompartmentLayout, runs: Runs, run: int, output: int, point: int, latest: int
 ) -> None:
-    for base in layout.bases:
-        for offset in range(reach(layout, base, latest)):
+    for number, base in enumerate(layout.bases):
+        for offset in range(runs.oldest[number], reach(layout, base, latest)):
             for replicate in range(len(runs.left)):
                 people = runs.mass[point & 1, base.first + offset, replicate]
                 runs.occupancy[run, output, base.state, replicate] += people
@@ -181,6 +183,7 @@ def _admit(
         if not mean < 1e15:
             fail(frame, IN_ARRIVAL, point, edge.flow)
         target = destination(inflow, (0, 0, 0), point // course.per_bin)
+        _reopen(runs, inflow, target)
         for replicate in range(len(runs.left)):
             people = mean
             if len(runs.keys):
@@ -205,7 +208,9 @@ def _sweep(
     for number in range(len(layout.bases)):
         base, frame = layout.bases[number], base_frame(scratch, number)
         state = chain.states[base.state]
-        for offset in range(reach(layout, base, max(point - 1, 0) // course.per_bin)):
+        end = reach(layout, base, max(point - 1, 0) // course.per_bin)
+        _skip_empty(runs, number, base.first, end)
+        for offset in range(runs.oldest[number], end):
             here, anyone = base.first + offset, False
             for replicate in range(len(runs.left)):
                 runs.left[replicate] = people = runs.mass[point & 1, here, replicate]
@@ -230,6 +235,23 @@ def _sweep(
                     runs.totals[run, outcome, replicate] += weights * runs.left[replicate]
             if point < course.steps:
                 _leave(chain, layout, frame, course, runs, step, _Source(number, here, bins, group))
+
+
+@inline
+def _skip_empty(runs: Runs, base: int, first: int, end: int) -> None:
+    """Pass over a base's oldest compartments, if no one is in them now or at the next point."""
+    while runs.oldest[base] < end:
+        here = first + runs.oldest[base]
+        for replicate in range(len(runs.left)):
+            if runs.mass[0, here, replicate] != 0 or runs.mass[1, here, replicate] != 0:
+                return
+        runs.oldest[base] += 1
+
+
+@inline
+def _reopen(runs: Runs, link: Record, target: int) -> None:
+    """Note that a compartment may be joined."""
+    runs.oldest[link.base] = min(runs.oldest[link.base], target - link.first)
 
 
 @inline
@@ -284,6 +306,7 @@ def _leave(
         rest -= chance
         link = layout.links[base.link + index - state.first]
         target, is_priced = destination(link, bins, point // course.per_bin), False
+        _reopen(runs, link, target)
         for replicate in range(len(runs.left)):
             people = runs.left[replicate] * share
             if len(runs.keys) and people > 0:

@@ -56,6 +56,7 @@ def chain_steps(
         keys=keys,
         start=np.ascontiguousarray(start),
         mass=private(2, layout.size, replicates),
+        oldest=private(len(layout.bases)).view(np.int64),
         left=private(replicates),
         occupancy=private(count, len(outputs), len(chain.states), replicates),
         moves=private(count, len(outputs), len(chain.edges), replicates),
