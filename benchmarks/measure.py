@@ -19,6 +19,7 @@ class Finding:
     target: float | None
     unit: str = "s"
     at_least: bool = False  # if so, the ratio is the yardstick over the value
+    is_right: bool = True  # whether the answers agree with exact ones, where those are checked
 
     @property
     def ratio(self) -> float:
@@ -26,8 +27,8 @@ class Finding:
 
     @property
     def is_met(self) -> bool:
-        if self.target is None:
-            return True
+        if self.target is None or not self.is_right:
+            return self.is_right
         return self.ratio >= self.target if self.at_least else self.ratio <= self.target
 
     def __str__(self) -> str:
@@ -39,20 +40,22 @@ class Finding:
             f"{self.value:.3g} {self.unit}",
             f"{self.yardstick:.3g} {self.unit}",
             f"{self.ratio:.3g}",
-            target + ("" if self.is_met else " (missed)"),
+            target + ("" if self.is_met else " (missed)" if self.is_right else " (wrong answer)"),
         )
         return f"| {' | '.join(cells)} |"
 
 
-def race(first: Task, second: Task, rounds: int = 7) -> tuple[float, float]:
-    """The least wall time of each task, warm. They take turns, so that drift hits both alike."""
+def race(
+    first: Task, second: Task, rounds: int = 7, clock: Callable[[], float] = time.perf_counter
+) -> tuple[float, float]:
+    """The least time of each task, warm. They take turns, so that drift hits both alike."""
     best = [float("inf")] * 2
     for turn in range(rounds + 1):
         for index, task in enumerate((first, second)):
-            start = time.perf_counter()
+            start = clock()
             task()
             if turn:
-                best[index] = min(best[index], time.perf_counter() - start)
+                best[index] = min(best[index], clock() - start)
     return best[0], best[1]
 
 
