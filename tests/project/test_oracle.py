@@ -126,6 +126,22 @@ def test_a_rare_tail_of_a_continuous_attribute():
     assert_ends_in(found, "b", quad(lambda x: stats.norm.pdf(x) * (1 - exp(-0.1 * x)), 4, 12))
 
 
+@pytest.mark.parametrize("step", [None, 2])
+def test_a_continuous_age_meets_bands_of_age(step):
+    found = answer(
+        4,
+        step=step,
+        people={"attributes": {"age": "uniform(55, 62)"}},
+        tables={"life": {"keys": ["age"], "rows": [[0, 0.1], [60, 0.4]]}},
+        i=("a", "b", "rate", "life(age)"),
+    )
+    if step:  # The steps read the table at times 1 and 3.
+        truth = (2 * exp(-0.4) + 2 * exp(-1) + 3 * exp(-1.6)) / 7
+    else:
+        truth = (exp(-0.4) + (exp(-0.4) - exp(-1.6)) / 0.3 + 2 * exp(-1.6)) / 7
+    assert_ends_in(found, "a", truth)
+
+
 def test_a_clock_that_is_carried_over_a_move():
     moves = {"i": ("a", "b", "rate", 0.5), "o": ("b", "c", "rate", 0.3)}
     cost = {"cost": {"states": {"b": "since", "c": "since"}}}

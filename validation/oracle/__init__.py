@@ -5,9 +5,10 @@ Nothing here imports `multistate`. The model is the plain mapping, with a `size`
 or until it has taken too long, and their difference gives its error.
 
 That error is sound under two conditions, which the generated models keep. A continuous attribute
-is read smoothly, but for comparisons with numbers. And where `renewal` does not apply, so that
-continuous time is the limit of ever shorter steps, hazards are smooth but for jumps at multiples
-of `until / LATTICE`, and fixed waits, events and output times fall on those multiples too.
+is read smoothly, but for comparisons with numbers and the bands of a table's first key; if it is
+age, every other jump falls on a multiple of the bands' width. And where `renewal` does not apply,
+so that continuous time is the limit of ever shorter steps, hazards are smooth but for jumps at
+multiples of `until / LATTICE`, and fixed waits, events and output times fall on those too.
 """
 
 from collections.abc import Iterator

@@ -19,11 +19,14 @@ from validation.oracle.reading import Reading, listed
 _MOST_LABELS = 24
 
 
-def starting(reading: Reading, nodes: int) -> dict[str, Cohorts]:
-    """The cohorts in each state at time 0, after the events at that time."""
+def starting(reading: Reading, nodes: int, times: Any) -> dict[str, Cohorts]:
+    """The cohorts in each state at time 0, after the events at that time.
+
+    Results are smooth in the starting age, but where a band of age begins at one of the `times`.
+    """
     population = reading.model["population"]
     people = _with_attributes(
-        reading, _rows(population, nodes), population.get("attributes", {}), nodes
+        reading, _rows(population, nodes), population.get("attributes", {}), nodes, times
     )
     shares = population.get("state", reading.states[0])
     shares = {shares: 1} if isinstance(shares, str) else shares
@@ -60,7 +63,7 @@ def arriving(reading: Reading, name: str, nodes: int) -> Cohorts:
     """The attributes of one expected arrival, with the age that they have on arriving."""
     population = reading.model["population"]
     given = population.get("attributes", {}) | reading.arrivals[name].get("attributes", {})
-    return _with_attributes(reading, _rows(population, nodes), given, nodes)
+    return _with_attributes(reading, _rows(population, nodes), given, nodes, 0.0)
 
 
 def after_events(
@@ -91,16 +94,17 @@ def after_events(
 
 
 def _with_attributes(
-    reading: Reading, people: Cohorts, given: dict[str, Any], nodes: int
+    reading: Reading, people: Cohorts, given: dict[str, Any], nodes: int, times: Any
 ) -> Cohorts:
     scope = partial(reading.scope, None, time=0.0)
     for name, source in given.items():
-        people = draw(name, source, people, scope, nodes, _thresholds(reading, name))
+        cuts = np.subtract.outer(_thresholds(reading, name), times / reading.year * (name == "age"))
+        people = draw(name, source, people, scope, nodes, tuple(np.unique(cuts.round(10))))
     return people
 
 
-def _thresholds(reading: Reading, attribute: str) -> tuple[float, ...]:
-    """The numbers with which an attribute is compared. Between them it must be read smoothly."""
+def _thresholds(reading: Reading, attribute: str) -> list[float]:
+    """Where an attribute is compared or banded. In between, it must be read smoothly."""
     sources = [x for state in reading.states for x in reading.sources(state)]
     found = set()
     for source in (*sources, *reading.formulas.values()):
@@ -108,7 +112,9 @@ def _thresholds(reading: Reading, attribute: str) -> tuple[float, ...]:
             match node:
                 case ast.Compare(ast.Name(name), _, [ast.Constant(float(x) | int(x))]):
                     found |= {float(x)} if name == attribute else set()
-    return tuple(sorted(found))
+                case ast.Call(ast.Name(table), [ast.Name(name), *_]) if table in reading.tables:
+                    found |= set(reading.tables[table].keys[0]) if name == attribute else set()
+    return list(found)
 
 
 def _rows(population: dict[str, Any], nodes: int) -> Cohorts:

@@ -44,7 +44,7 @@ def applies(reading: Reading) -> bool:
 
 def solve(reading: Reading, order: int, nodes: int) -> tuple[Any, int]:
     """The vector of results with `order` nodes in a cell, and the work that it took."""
-    people = starting(reading, nodes)
+    people = starting(reading, nodes, reading.times)
     figures, work = at_the_start(reading, people), 0
     for state, cohorts in people.items():
         figures[reading.occupancy_at[state][0]] = cohorts["weight"].sum()

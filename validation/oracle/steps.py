@@ -35,7 +35,7 @@ class Steps:
 
     def __init__(self, reading: Reading, step: float, nodes: int) -> None:
         self.reading, self.step, self.nodes = reading, step, nodes
-        self.people = starting(reading, nodes)
+        self.people = starting(reading, nodes, np.arange(0, reading.until + step, step / 2))
         self.figures = at_the_start(reading, self.people)
         self.newcomers = {name: arriving(reading, name, nodes) for name in reading.arrivals}
         self.remembered = {state: self._remembered(state) for state in reading.states}
