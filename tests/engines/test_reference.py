@@ -1,4 +1,4 @@
-"""The fast engines against the plain one, on models that use everything at once."""
+"""The fast engines against the oracle and each other, on models that use everything at once."""
 
 from dataclasses import replace
 
@@ -10,7 +10,8 @@ from multistate.model.model import definition_of
 from multistate.runner.run import execute
 from multistate.runner.settings import Options, resolve_setup
 from tests.helpers import ENGINES, EXPECTATION, STEPPED, build
-from validation import reference
+from validation import oracle
+from validation.generated.judge import judge
 
 SIZE = 20_000
 
@@ -46,21 +47,18 @@ def rich_model():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-def test_every_engine_agrees_with_the_reference(engine):
-    model, step = rich_model(), "3 months" if engine in STEPPED else None
-    plain = reference.simulate(
-        resolve_setup(definition_of(model), Options(engine=engine, step=step, seed=1)).plan
-    )
-    result = ms.run(model, engine=engine, step=step, seed=2, replicates=10)
-    counts = np.concatenate([plain.occupancy, plain.flows])
-    found = np.append(
-        result.occupancy[0, :, -1].mean("replicate"), result.flows[0].sum("time").mean("replicate")
-    )
-    assert (abs(found - counts) <= 4.2 * np.sqrt(counts)).all()
-    cost = plain.amounts[0]
-    assert float(result.outcomes.mean()) == pytest.approx(
-        cost.mean(), abs=4.2 * cost.std() / SIZE**0.5
-    )
+def test_every_engine_agrees_with_the_oracle(engine):
+    written = rich_model().to_dict()
+    written["run"] = {"until": 6, "step": "3 months", "times": [0, 6]}
+    # The oracle needs jumps on eighths of the run, and waits that are smooth from their start.
+    written["transitions"]["recovery"]["after"] = "weibull(shape=2, scale=4)"
+    written["population"]["duration"] = "0 if state == 'well' else 0.75"
+    written["population"]["attributes"]["age"] = "58.25 if sex == 'f' else 60.5"
+    truth = oracle.expected(written, stepped=engine in STEPPED)
+    if engine not in STEPPED:
+        del written["run"]["step"]
+    verdict = judge(2, ms.Model.from_dict(written), engine, truth, replicates=24)
+    assert (verdict.refusal, verdict.failures) == ("", [])
 
 
 @pytest.mark.parametrize("engine", [name for name in ENGINES if name != EXPECTATION[name]])
