@@ -1,5 +1,7 @@
 """Runs every check, rewrites the table and plots of docs/validation.md, and exits 1 on failure."""
 
+import argparse
+import json
 import re
 import sys
 from pathlib import Path
@@ -7,10 +9,12 @@ from pathlib import Path
 from multistate.engines.catalogue import ENGINES
 from multistate.files.atomic import write_text
 from multistate.plots.style import save
-from validation import closed_forms, convergence, distributions, figures, plots, random_models
+from validation import closed_forms, convergence, distributions, figures, plots
 from validation.check import Check
+from validation.generated import trial
+from validation.generated.models import generate
 
-SUITES = (closed_forms, figures, convergence, distributions, random_models)
+SUITES = (closed_forms, figures, convergence, distributions, trial)
 _DOCS = Path(__file__).parent.parent / "docs"
 
 
@@ -26,8 +30,8 @@ def table(checks: list[Check]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
-def main() -> int:
-    """Run at full effort."""
+def rewrite_page() -> int:
+    """Run every suite at full effort."""
     checks = []
     for suite in SUITES:
         print(f"Checking {suite.__name__}", file=sys.stderr)
@@ -39,6 +43,48 @@ def main() -> int:
     for name, figure in plots.figures().items():
         save(figure, _DOCS / "figures" / name)
     return int(not all(check.passes for check in checks))
+
+
+def judge_generated(given: argparse.Namespace) -> int:
+    """Print each failure, refusal and warning as it comes, and then each engine's counts."""
+    settings = trial.Settings(given.engines, given.replicates, given.cache)
+    task = trial.rewritten if given.command == "rewritten" else trial.verdicts_on
+    found = []
+    for x in trial.over(
+        task, range(given.first, given.first + given.count), settings, given.workers
+    ):
+        found.append(x)
+        lines = x.failures or [f"refused: {x.refusal}"] * bool(x.refusal) + ["warned"] * x.warned
+        if lines:
+            more = f" (and {len(lines) - 1} more)" * (len(lines) > 1)
+            print(f"seed {x.seed} on {x.engine}: {lines[-1]}{more}", flush=True)
+    by_engine = {engine: [x for x in found if x.engine == engine] for engine in given.engines}
+    for engine, own in by_engine.items():
+        if own:
+            print(f"{engine} {'passes' if trial.passes(own) else 'FAILS'}: {trial.counts(own)}")
+    return int(not all(map(trial.passes, by_engine.values())))
+
+
+def main() -> int:
+    """Run the command that was asked for."""
+    parser = argparse.ArgumentParser("python -m validation", description=__doc__)
+    commands = parser.add_subparsers(dest="command")
+    for name, job in (("generated", "against the oracle"), ("rewritten", "written in other ways")):
+        command = commands.add_parser(name, help=f"check generated models, {job}")
+        command.add_argument("--count", type=int, default=100, help="how many models")
+        command.add_argument("--first", type=int, default=0, help="the first seed")
+        command.add_argument("--engines", nargs="+", choices=list(ENGINES), default=list(ENGINES))
+        command.add_argument("--replicates", type=int, default=trial.Settings.replicates)
+        command.add_argument("--workers", type=int, default=1, help="processes")
+        command.add_argument("--cache", type=Path, help="a folder for the oracle's answers")
+    show = commands.add_parser("show", help="print one seed's model as JSON")
+    show.add_argument("seed", type=int)
+    show.add_argument("--folder", type=Path, default=Path(), help="for any population file")
+    given = parser.parse_args()
+    if given.command == "show":
+        print(json.dumps(generate(given.seed).model(given.folder), indent=2))
+        return 0
+    return judge_generated(given) if given.command else rewrite_page()
 
 
 if __name__ == "__main__":

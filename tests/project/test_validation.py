@@ -6,9 +6,13 @@ from scipy import stats
 
 from validation.__main__ import SUITES, table
 from validation.check import Check, fits, near
+from validation.generated import trial
 
 
-@pytest.mark.parametrize("suite", SUITES, ids=lambda suite: suite.__name__)
+# The generated models have a chosen slice, in test_generated.py.
+@pytest.mark.parametrize(
+    "suite", [x for x in SUITES if x is not trial], ids=lambda suite: suite.__name__
+)
 def test_every_check_passes(suite):
     checks = list(suite.checks(0.05))
     assert checks
