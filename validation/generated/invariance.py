@@ -46,8 +46,8 @@ def differences(written: dict[str, Any], seed: int, engine: str) -> list[str]:
         found += _in_outcomes(change, first, second)
         for state, parts in states.items() if not (warned or also_warned) else ():
             before = first.occupancy.sel(state=state).values
-            after = second.occupancy.sel(state=parts, strategy=first.outcomes.strategy)
-            after = after.sum("state").values
+            each = second.occupancy.sel(state=parts, strategy=first.outcomes.strategy)
+            after = each.sum("state").values
             if not np.abs(after - before).max() <= 2 * TOLERANCE * before.max() + 1e-10:
                 found.append(f"{change}: {state} goes from {before.tolist()} to {after.tolist()}")
     return found
