@@ -174,6 +174,12 @@ def test_waits_in_a_step_are_split_by_their_whole_hazards():
     assert_ends_in(answer(1, step=1, fast=fast, slow=slow), "b", 0.9)
 
 
+@pytest.mark.parametrize(("cycle", "staying"), [(1, 0.9), (2, 0.8**0.5)])
+def test_a_prob_is_read_at_the_start_of_a_step_only_on_its_cycle(cycle, staying):
+    found = answer(1, step=1, cycle=cycle, i=("a", "b", "prob", "0.1 + 0.2 * time"))
+    assert_ends_in(found, "a", staying)
+
+
 def test_steps_follow_the_transition_matrix():
     found = answer(7, step=1, cycle=1, i=("a", "b", "prob", 0.2), o=("b", "c", "prob", 0.3))
     matrix = [[0.8, 0.2, 0], [0, 0.7, 0.3], [0, 0, 1]]

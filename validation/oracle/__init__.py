@@ -71,8 +71,9 @@ def _refine(reading: Reading, stepped: bool) -> tuple[Any, Any]:
 def _in_steps(reading: Reading) -> Iterator[tuple[Any, Any, int]]:
     """Ever finer answers, each with how far it moved and the work that it took."""
     run, last = reading.model["run"], None
+    step, cycle = reading.length(run["step"]), reading.length(reading.model.get("cycle", 0))
     for nodes in (4, 6, 9, 13):
-        steps = Steps(reading, reading.length(run["step"]), nodes)
+        steps = Steps(reading, step, nodes, on_cycle=step == cycle)
         value = steps.run(run.get("counting", "trapezoid"))
         if last is not None:
             yield value, abs(value - last), steps.work

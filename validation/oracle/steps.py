@@ -31,10 +31,13 @@ def counting_weights(rule: str, steps: int) -> Any:
 
 
 class Steps:
-    """A run in steps. Continuous draws take `nodes` values; all else is exact."""
+    """A run in steps. Continuous draws take `nodes` values; all else is exact.
 
-    def __init__(self, reading: Reading, step: float, nodes: int) -> None:
-        self.reading, self.step, self.nodes = reading, step, nodes
+    Unless it is `on_cycle`, a `prob` stands for a rate, and is read at mid-step like one.
+    """
+
+    def __init__(self, reading: Reading, step: float, nodes: int, on_cycle: bool = False) -> None:
+        self.reading, self.step, self.nodes, self.on_cycle = reading, step, nodes, on_cycle
         self.people = starting(reading, nodes, np.arange(0, reading.until + step, step / 2))
         self.figures = at_the_start(reading, self.people)
         self.newcomers = {name: arriving(reading, name, nodes) for name in reading.arrivals}
@@ -99,7 +102,7 @@ class Steps:
     ) -> tuple[Any, dict[str, Any]]:
         """The chance of staying through a step, and of taking each exit."""
         reading, exits = self.reading, self.reading.exits[state]
-        by_prob = any(exit.kind == "prob" for exit in exits)
+        by_prob = self.on_cycle and any(exit.kind == "prob" for exit in exits)
         scope = reading.scope(state, cohorts, end - self.step * (1 if by_prob else 0.5))
         scope.counts = counts
         hazards = {name: rate * self.step for name, rate in reading.rates(state, scope).items()}
