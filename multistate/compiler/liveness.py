@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from multistate.compiler.breaks import THRESHOLDS, Shape
 from multistate.compiler.process import FIRST_CLOCK, STATE, Process
 from multistate.expressions.nodes import Node, leaves, walk
 
@@ -71,3 +72,8 @@ def _is_linear(roots: list[Node], slots: set[int]) -> bool:
         else:
             degrees[node] = 2 * any(below)
     return all(degrees[root] <= 1 for root in roots)
+
+
+def thresholds(roots: Iterable[Node]) -> list[Node]:
+    """The operations at which expressions can jump or bend, apart from checks of validity."""
+    return [node for node in walk(Shape(list(roots)).roots) if node.op in THRESHOLDS]

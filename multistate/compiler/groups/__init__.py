@@ -1,0 +1,1 @@
+"""Weighted representatives who stand in for a population."""
