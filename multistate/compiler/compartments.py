@@ -6,20 +6,26 @@ time. Clocks that began together share a dimension. Bases are found by following
 the starting people, so groups merge as soon as nothing tells them apart.
 """
 
+from __future__ import annotations
+
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.liveness import averaged_slots, live_slots, slots_read
-from multistate.compiler.process import FIRST_CLOCK, STATE, Exit, Process, T
-from multistate.compiler.representatives import Representatives, represent
+from multistate.compiler.liveness import averaged_slots, live_slots
+from multistate.compiler.process import FIRST_CLOCK, STATE, Exit, Process
 from multistate.errors import ModelError
 from multistate.expressions import nodes
-from multistate.expressions.evaluate import Inputs, evaluate
-from multistate.model.definition import Entrants, Register
+from multistate.expressions.evaluate import Inputs
 from multistate.model.diagnostics import Inspector
+
+if TYPE_CHECKING:
+    from multistate.compiler.groups.origins import Origin
+    from multistate.compiler.groups.representatives import Representatives
 
 MOST_COMPARTMENTS = 5_000_000
 MOST_BASES = 500_000
@@ -44,18 +50,21 @@ class Compartments:
     """The bases of a process, and the links that its exits make between them."""
 
     def __init__(
-        self, process: Process, constants: Inputs, *, groups: int, scramble: int = 0
+        self,
+        process: Process,
+        constants: Inputs,
+        people: Mapping[Origin, Representatives],
+        *,
+        averages: bool,
     ) -> None:
-        self.process = process
-        self._constants, self._groups, self._scramble = constants, groups, scramble
+        """The starting people come first. `averages` lets an attribute take its group's mean."""
+        self.process, self.constants = process, constants
         self._live = live_slots(process)
-        self._averaged = averaged_slots(process)
+        self._averaged = averaged_slots(process) if averages else set()
         self.clock_count = FIRST_CLOCK + len(process.clock_slots)
         self._numbers: dict[Base, int] = {}
         self._bases: list[Base] = []
-        model, population = process.model, process.model.population
-        self.start = self._inlet(population.entrants, population.register, dict(population.counts))
-        self.arrivals = [self._inlet(arrival.entrants, None, None) for arrival in model.arrivals]
+        self.start, *self.arrivals = map(self._inlet, people, people.values())
         links = [self._link(base, edge) for base in self._bases for edge in process.exits[base[0]]]
         # For each base's exits in turn: the base reached, and the origin of each of its dimensions.
         self.links = np.array(links, np.int64).reshape(-1, 1 + MOST_DIMENSIONS)
@@ -88,51 +97,30 @@ class Compartments:
         if self.is_exact:
             return []
         count = max(len(inlet.people.weights) for inlet in (self.start, *self.arrivals))
-        note = (
-            f"People's attributes are approximated by {count:,} weighted representatives. Raise "
-            "groups to refine this."
-        )
+        note = f"People's attributes are approximated by {count:,} weighted representatives."
         if names := [
             n for n, slot in self.process.attribute_slots.items() if slot in self._averaged
         ]:
             note += f" Only amounts read {', '.join(names)}, linearly, so each group has its mean."
         return [note]
 
-    def _inlet(
-        self, entrants: Entrants, register: Register | None, placed: dict[int, int] | None
-    ) -> Inlet:
-        """`placed` is None for arrivals, all of whose clocks begin when they join."""
-        process = self.process
-        states = tuple(sorted({*entrants.shares, *(placed or ())}))
-        initial = set() if placed is None else slots_read(process.initial_amounts())
-        drawn = [process.row_of(entrants, nodes.const(state)) for state in states]
-        cells = {
-            (option, slot): nodes.substitute(node, {T: nodes.ZERO})
-            for option, (state, row) in enumerate(zip(states, drawn, strict=True))
-            for slot, node in enumerate(row if placed is None else process.opening(row))
-            if slot in {STATE, *self._live[state], *initial}
-        }
-        wanted = [*cells.values(), *(share.node for share in entrants.shares.values())]
-        people = represent(
-            wanted, register, self._constants, most=self._groups, scramble=self._scramble
+    def _inlet(self, origin: Origin, people: Representatives) -> Inlet:
+        """All the clocks of arrivals begin when they join."""
+        process, states, count = self.process, origin.states, len(people.weights)
+        inputs = {**self.constants, **people.inputs}
+        Inspector(process.model, inputs).entrants(origin.entrants)
+        rows, shares = (
+            origin.rows(inputs, count),
+            origin.normalised(origin.shares(inputs, (count,))),
         )
-        inputs = {**self._constants, **people.inputs}
-        Inspector(process.model, inputs).entrants(entrants)
-        rows = np.zeros((len(people.weights), len(states), process.width))
-        for (option, slot), node in cells.items():
-            rows[:, option, slot] = evaluate(node, inputs)
-        shares = np.zeros(rows.shape[:2])
-        for state, share in entrants.shares.items():
-            shares[:, states.index(state)] = np.maximum(evaluate(share.node, inputs), 0)
-        shares /= shares.sum(axis=1, keepdims=True)
-        size = float(self._constants[nodes.SIZE])
-        expected = expected_people(people.weights, shares, states, placed or {}, max(size, 1))
+        size = float(self.constants[nodes.SIZE])
+        expected = origin.expected(people.weights, shares, max(size, 1))
         bases = np.full(shares.shape, -1)
         for option, state in enumerate(states):
             there = expected[:, option] > 0
             _check_events(process, rows[there, option])
             rows[there, option], bases[there, option] = self._enter(
-                state, rows[there, option], expected[there, option], arriving=placed is None
+                state, rows[there, option], expected[there, option], arriving=not origin.is_start
             )
         return Inlet(people, states, shares, rows, bases)
 
@@ -188,14 +176,6 @@ def _check_events(process: Process, rows: Array) -> None:
                     f"Events at time 0 leave some people's {name} without a finite value. Run "
                     "the model on micro or des to see who, and why."
                 )
-
-
-def expected_people(
-    weights: Array, shares: Array, states: tuple[int, ...], placed: dict[int, int], size: float
-) -> Array:
-    """The expected number of people by (representative, starting state)."""
-    forced = np.array([placed.get(state, 0) for state in states])
-    return weights[:, None] * (shares * (size - forced.sum()) + forced)
 
 
 def too_many(what: str) -> ModelError:

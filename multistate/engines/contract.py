@@ -1,7 +1,7 @@
 """What the runner asks of an engine, and what it gets back."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 
@@ -13,6 +13,8 @@ from multistate.model.definition import Definition
 
 # A job's signal has two elements: the runner sets the first, and a long job the second.
 STOP, PROGRESS = range(2)
+
+DEFAULT_TOLERANCE = 1e-4
 
 
 class Stopped(Exception):
@@ -41,7 +43,6 @@ class Plan:
     tolerance: float | None = None
     groups: int | None = None
     bins: int | None = None
-    scramble: int = 0  # picks one of the equally good sets of representatives
     skipping: bool = True  # benchmarks and tests turn this off, to visit every step
     setting: str = ""  # whatever else an engine of its own kind depends on
     spills: bool = False  # whether each job writes its records to disk, so that there is no limit
@@ -81,6 +82,43 @@ class Moments:
 
 
 @dataclass(frozen=True)
+class NumericalError:
+    """Estimates, on the high side, of all error that is not chance or the step."""
+
+    outcomes: Array  # of the totals, by (run or strategy, outcome)
+    # The worst of each kind as a share of its own size: the total, or a state's peak.
+    of_outcomes: float
+    of_occupancy: float
+    of_flows: float
+
+    @property
+    def shares(self) -> tuple[float, float, float]:
+        return self.of_outcomes, self.of_occupancy, self.of_flows
+
+    @property
+    def worst(self) -> float:
+        return max(self.shares)
+
+    def __add__(self, other: "NumericalError") -> "NumericalError":
+        return NumericalError(
+            self.outcomes + other.outcomes, *np.add(self.shares, other.shares).tolist()
+        )
+
+    def __mul__(self, factor: float) -> "NumericalError":
+        return NumericalError(self.outcomes * factor, *(share * factor for share in self.shares))
+
+    def __or__(self, other: "NumericalError") -> "NumericalError":
+        """The larger of each."""
+        shares = np.maximum(self.shares, other.shares).tolist()
+        return NumericalError(np.maximum(self.outcomes, other.outcomes), *shares)
+
+    def at_least(self, totals: Array) -> "NumericalError":
+        """An error measured on other runs, raised to a like share of these totals if it is less."""
+        floor = 0.5 * self.of_outcomes * np.abs(totals)
+        return replace(self, outcomes=np.maximum(self.outcomes, floor))
+
+
+@dataclass(frozen=True)
 class Tally:
     """What one job adds to consecutive cases. Arrays start with the axes (case, strategy)."""
 
@@ -93,9 +131,8 @@ class Tally:
     people: dict[str, Array] | None = None
     events: dict[str, Array] | None = None
     extras: dict[str, Array] | None = None  # whatever else an engine of its own kind gives
-    # The estimated numerical error, as a share of the population and of each outcome.
-    error: float = 0.0
-    rougher: "Tally | None" = None  # the answer before the last refinement, where there is one
+    error: NumericalError | None = None
+    notes: tuple[str, ...] = ()
 
     def put(
         self,
@@ -140,9 +177,8 @@ class Work:
 
     jobs: Sequence[Job]
     notes: list[str] = field(default_factory=list)
-    # The numbers of representatives and of bins in use, where they approximate.
-    groups: int | None = None
-    bins: int | None = None
+    error: NumericalError | None = None  # that of the groups and bins, if it is known by now
+    relative_error: float = 0.0  # that of quadrature, as a share of every figure
 
 
 def batches(cases: int, size: int) -> list[range]:

@@ -11,8 +11,11 @@ from multistate.engines.compartments.builder import (
     by_base,
     fault_in,
     initial_amounts,
+    runs_of,
 )
+from multistate.engines.compartments.expectation import grouping
 from multistate.engines.compartments.initial_counts import InitialCounts
+from multistate.engines.compartments.integral.solver import IntegralMethod
 from multistate.engines.compartments.layout import (
     CompartmentLayout,
     Scratch,
@@ -30,6 +33,7 @@ from multistate.engines.compartments.ssa.reactions import compile_reactions
 from multistate.engines.compartments.ssa.trees import blank_tree
 from multistate.engines.contract import Plan, Tally, Work, batches, blank_tally
 from multistate.engines.runtime.accrual import blank_weights
+from multistate.engines.runtime.accuracy import quadrature_error
 from multistate.engines.runtime.faults import CASE, Invalid
 from multistate.engines.runtime.jit import private, private_records
 from multistate.engines.runtime.outputs import SAME_TIME, Stoichiometry, output_times_of
@@ -44,16 +48,18 @@ _MOST_CELLS = 1_000_000
 def prepare(plan: Plan) -> Work:
     """Make the compartments, and gather small replicates into batches."""
     engine, cases = _Gillespie(plan), len(plan.samples)
-    first = engine.builder.first
+    first = engine.builder.first(engine.rule)
     cells = len(plan.times) * (engine.stoichiometry.edges + 1) + first.start.bases.size
     together = min(_JOB_PEOPLE // max(plan.size, 1), _MOST_CELLS // cells, cases // 8)
     jobs = [partial(engine.run, batch) for batch in batches(cases, max(together, 1))]
-    return Work(jobs, [*first.notes(), *engine.compiled.notes], groups=engine.builder.approximate)
+    notes = [*engine.work.notes, *engine.compiled.notes]
+    return Work(jobs, notes, engine.work.error, quadrature_error(engine.compiled.rules))
 
 
 class _Gillespie:
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.builder = plan, CompartmentBuilder(plan, lambda found: True)
+        self.plan, self.builder = plan, CompartmentBuilder(plan)
+        self.rule, _, self.work = grouping(self.builder, IntegralMethod(plan))
         self.compiled, self.reactions = compile_reactions(self.builder.process)
         self.stoichiometry = Stoichiometry(self.builder.process)
         self.initial_counts = InitialCounts(plan)
@@ -64,7 +70,7 @@ class _Gillespie:
     def run(self, cases: range, signal: Array) -> Tally:
         plan = self.plan
         tally = blank_tally(plan, cases, np.int64)
-        for compartments, runs in self.builder.classes(cases):
+        for compartments, runs in self.builder.classes(self.rule, runs_of(plan, cases)):
             people = self.initial_counts.draw(compartments, runs[:, 0])
             start = by_base(compartments, people)
             while True:

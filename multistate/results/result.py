@@ -61,6 +61,17 @@ class Result:
         return (self.totals / (self._provenance["settings"]["size"] or np.nan)).rename("outcomes")
 
     @property
+    def numerical_error(self) -> xr.DataArray:
+        """How far `outcomes` may be off, apart from chance and the step, by (strategy, outcome).
+
+        It errs on the high side, is 0 where nothing is approximated, and is the worst over the
+        draws of a PSA. It is NaN where it is unknown, as in a result saved without it.
+        """
+        unknown = xr.full_like(self.totals.isel(replicate=0, drop=True), np.nan)
+        error = self._data.get("total_error", unknown)
+        return (error / (self._provenance["settings"]["size"] or np.nan)).rename("numerical_error")
+
+    @property
     def people(self) -> pd.DataFrame:
         """Each person at the end of the run, if `record` named "people"."""
         return self._table("people")

@@ -11,6 +11,7 @@ import xarray as xr
 
 from multistate._arrays import Array, ratio
 from multistate._version import __version__
+from multistate.engines.contract import NumericalError
 from multistate.model.definition import Definition
 from multistate.model.hashes import fingerprints
 from multistate.model.model import Model, self_contained
@@ -26,6 +27,7 @@ def assemble(model: Model, setup: Setup, totals: Totals, **tables: pd.DataFrame)
     """Label a run's numbers, and record where they came from."""
     plan, definition = setup.plan, setup.plan.model
     error = precision(plan, setup.engine, totals)
+    numerical = totals.error or NumericalError(np.zeros(totals.totals.shape[1:]), 0.0, 0.0, 0.0)
     counted, among = measures_of(definition, totals.occupancy)
     arrays = {
         "occupancy": (("time", "state"), totals.occupancy),
@@ -46,10 +48,11 @@ def assemble(model: Model, setup: Setup, totals: Totals, **tables: pd.DataFrame)
             for name, (axes, values) in arrays.items()
             if values is not None
         }
-        | {"covariance": (("estimate", "other_estimate"), error.covariance)},
+        | {"covariance": (("estimate", "other_estimate"), error.covariance)}
+        | {"total_error": (("strategy", "outcome"), numerical.outcomes)},
         coords={name: np.array(values, dtype=str) for name, values in labels.items()}
         | {"replicate": plan.replicates, "time": [float(moment) for moment in plan.times]},
-        attrs={"freedom": float(error.dof), "numerical_error": totals.error},
+        attrs={"freedom": float(error.dof), "numerical_error": numerical.worst},
     )
     if totals.census is not None:
         data = data.assign(census_variables(plan, totals.census))

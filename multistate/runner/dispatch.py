@@ -74,15 +74,7 @@ def _digest(setup: Setup) -> bytes:
         setup.engine.name,
         sorted(plan.record),
     )
-    timing = (
-        plan.until,
-        plan.times,
-        plan.grid,
-        plan.tolerance,
-        plan.groups,
-        plan.bins,
-        plan.scramble,
-    )
+    timing = (plan.until, plan.times, plan.grid, plan.tolerance, plan.groups, plan.bins)
     people = (
         plan.size,
         plan.strategies,

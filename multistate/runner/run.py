@@ -15,6 +15,7 @@ from multistate.model.hashes import digest_of
 from multistate.model.model import Model, definition_of
 from multistate.model.subgroups import By
 from multistate.results.result import Result, load_result, save_beside_records
+from multistate.runner.accuracy import error_notes, with_share
 from multistate.runner.assemble import assemble, provenance_of
 from multistate.runner.dispatch import tallies
 from multistate.runner.parallel.job_folder import claim
@@ -22,7 +23,6 @@ from multistate.runner.settings import Length, Options, Setup, resolve_setup
 from multistate.runner.totals import Totals
 
 FILES = ("result.nc", "people.parquet", "events.parquet")
-_WORTH_NOTING = 1e-7
 
 
 def run(
@@ -110,16 +110,14 @@ def execute(setup: Setup) -> Totals:
     prepared, compiler = time.perf_counter(), event.TimingListener()
     totals = Totals(setup.plan, float if setup.engine.level == "expectation" else np.int64)
     totals.notes += work.notes
-    totals.groups, totals.bins = work.groups, work.bins
+    totals.error = work.error
     with event.install_listener("numba:compiler_lock", compiler):
         for tally in tallies(setup, work.jobs):
             totals.add(tally)
     compiling = prepared - started + (compiler.duration if compiler.done else 0)
     taken = (compiling, time.perf_counter() - started - compiling)
     totals.compiling, totals.running = max(setup.ranks.gather(taken))
-    if totals.error > _WORTH_NOTING:
-        totals.notes.append(
-            f"Time is divided into bins, with an estimated error of up to {totals.error:.0e} of "
-            "the population and of each outcome. Raise bins to refine this."
-        )
+    if work.relative_error:
+        totals.error = with_share(totals, work.relative_error)
+    totals.notes += error_notes(setup, totals)
     return totals

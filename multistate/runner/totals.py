@@ -3,7 +3,7 @@
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.engines.contract import Moments, Plan, Tally, census_width
+from multistate.engines.contract import Moments, NumericalError, Plan, Tally, census_width
 
 
 class Totals:
@@ -26,11 +26,7 @@ class Totals:
         self.events: list[dict[str, Array]] = []
         self.extras: list[dict[str, Array]] = []
         self.notes: list[str] = []
-        self.error = 0.0
-        self.rougher: Tally | None = None
-        # The representatives and bins in use, where they approximate.
-        self.groups: int | None = None
-        self.bins: int | None = None
+        self.error: NumericalError | None = None  # by (strategy, outcome), at its worst
         self.compiling = self.running = 0.0  # seconds
 
     def add(self, tally: Tally) -> None:
@@ -47,7 +43,9 @@ class Totals:
         self.people += [tally.people] if tally.people else []
         self.events += [tally.events] if tally.events else []
         self.extras += [tally.extras] if tally.extras else []
-        self.error, self.rougher = max(self.error, tally.error), tally.rougher
+        self.notes += tally.notes
+        if tally.error:
+            self.error = tally.error | self.error if self.error else tally.error
 
     def _merge(self, cases: slice, new: Moments) -> None:
         """Pool two groups' moments, as Chan, Golub and LeVeque do."""

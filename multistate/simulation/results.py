@@ -11,9 +11,11 @@ from multistate._arrays import Array
 from multistate.engines.contract import Plan, Tally, blank_tally
 from multistate.engines.people.moments import add_all, blank_sums, summed
 from multistate.engines.people.staged.blocks import FINISH, BlockRunner, time_points
+from multistate.engines.runtime.accuracy import quadrature_error
 from multistate.engines.runtime.outputs import SAME_TIME
 from multistate.errors import ModelError
 from multistate.results.result import Result
+from multistate.runner.accuracy import with_share
 from multistate.runner.assemble import assemble
 from multistate.runner.settings import Length, resolve_setup
 from multistate.runner.totals import Totals
@@ -52,6 +54,7 @@ def result_of(
     if plan.model.interaction or sim.people > plan.size:
         totals.moments = None
     totals.notes += [*config.compiled_events.compiled.notes, *sim.notes]
+    totals.error = with_share(totals, quadrature_error(rules))
     makers = {"people": people_table, "events": moves_table}
     records = {name: make(sim) for name, make in makers.items() if name in plan.record}
     for table in records.values():

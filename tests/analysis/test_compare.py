@@ -44,13 +44,12 @@ def test_the_gap_of_a_model_taken_off_its_cycle_is_stated():
     assert list(steps) == pytest.approx(published.SICK_SICKER)
 
 
-def test_the_error_of_coarse_groups_is_allowed_for_people_alone():
+def test_the_error_of_coarse_groups_is_allowed_for():
     model = leaving(rate="x ** 4", people={"attributes": {"x": "exponential(rate=2)"}})
-    table = ms.compare(model, groups=8, size=4_000_000, replicates=1, step=1, seed=1).table
+    table = ms.compare(model, groups=2, size=4_000_000, replicates=1, step=1, seed=1).table
     rows = table[table["quantity"] == "a"].set_index("engine")
     assert table["agrees"].all()
     assert abs(rows["estimate"] - rows["expected"])["des"] > 10 * rows["se"]["des"]
-    assert rows["allowance"]["gillespie"] < rows["se"]["gillespie"] / 10
 
 
 def test_rare_events_raise_no_alarm():

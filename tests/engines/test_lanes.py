@@ -9,15 +9,14 @@ from scipy import stats
 
 import multistate as ms
 from multistate.compiler.axes import Axes, axes_of, is_tabulated
-from multistate.compiler.compartments import Compartments
-from multistate.compiler.process import Process
-from multistate.engines.compartments.builder import by_base, expected_start
+from multistate.compiler.groups.representatives import Rule
+from multistate.engines.compartments.builder import CompartmentBuilder, by_base
+from multistate.engines.compartments.expected_start import expected_starts
 from multistate.engines.compartments.stepped import expected, lanes
 from multistate.engines.compartments.stepped.terms import terms_of
 from multistate.engines.contract import STOP, Stopped
 from multistate.expressions.nodes import walk
 from multistate.model.model import definition_of
-from multistate.model.parameters import as_inputs
 from multistate.runner.settings import Options, resolve_setup
 from tests.helpers import build, final_share
 
@@ -106,9 +105,10 @@ def arguments(model, values=(1.0,), **options):
     """What `expected_steps` takes, with a run for each value of k."""
     options = Options(engine="cohort", **options)
     plan = resolve_setup(definition_of(model), options, {"k": np.array(values)}).plan
-    constants = as_inputs(plan.model, plan.values[0, 0])
-    compartments = Compartments(Process.of(plan.model, plan.step), constants, groups=64)
-    start = by_base(compartments, expected_start(plan, compartments))
+    builder = CompartmentBuilder(plan)
+    rule = Rule(tuple((draw, 1) for draw in builder.continuous))
+    compartments, _, people = next(expected_starts(builder, rule, np.zeros((1, 2), int)))
+    start = by_base(compartments, people)
     runs = np.column_stack([np.arange(len(values)), np.zeros(len(values), int)])
     return plan, compartments, 1, start, runs, np.zeros(2)
 

@@ -39,7 +39,9 @@ def test_stroke_diabetes_agrees_within_one_percent_on_four_engines():
     model = ms.example("stroke_diabetes")
     found = np.array(
         [
-            ms.run(model, engine=engine, size=2 * MILLION, seed=1).outcomes.values.ravel()
+            ms.run(
+                model, engine=engine, size=2 * MILLION, seed=1, groups=512
+            ).outcomes.values.ravel()
             for engine in ("micro", "des", "cohort", "ode")
         ]
     )

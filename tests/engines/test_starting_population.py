@@ -52,9 +52,9 @@ def test_continuous_attributes_are_approximated_with_a_note_and_can_be_refined(e
     model = leaving(rate="z", people={"attributes": {"z": "gamma(shape=2, rate=2)"}})
     result = ms.run(model, engine=engine)
     assert_share(result, "a", 1 / 1.5**2, exact=1e-5)
-    assert any("4,096 weighted representatives" in note for note in result.notes)
+    assert any("weighted representatives" in note for note in result.notes)
     with pytest.raises(AssertionError):
-        assert_share(ms.run(model, engine=engine, groups=4), "a", 1 / 1.5**2, exact=1e-3)
+        assert_share(ms.run(model, engine=engine, groups=2), "a", 1 / 1.5**2, exact=1e-3)
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -106,21 +106,12 @@ def _run_column(
 ) -> dict[str, Trial]:
     """The runs of the engines that take the model. The others' reasons go in `refusals`."""
     runs = {}
-    own = options = options if column[0].stepped else replace(options, step=None)
+    options = options if column[0].stepped else replace(options, step=None)
     for engine in column:
-        # The expectation's groups are not the caller's choice, so they must not keep an engine out.
-        for attempt in [own] if own.groups == options.groups else [own, options]:
-            try:
-                runs[engine.name] = run = trial(
-                    resolve_setup(model, replace(attempt, engine=engine.name))
-                )
-            except ModelError as error:
-                refusals[engine.name] = error
-                continue
-            refusals.pop(engine.name, None)
-            if engine.level == "expectation":  # Counts then share its groups, and their error.
-                own = replace(own, groups=run.totals.groups or options.groups)
-            break
+        try:
+            runs[engine.name] = trial(resolve_setup(model, replace(options, engine=engine.name)))
+        except ModelError as error:
+            refusals[engine.name] = error
     return runs
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
-from multistate.engines.contract import Plan, Tally
+from multistate.engines.contract import Plan
 from multistate.runner.assemble import measures_of
 from multistate.runner.run import execute
 from multistate.runner.settings import Setup
@@ -74,21 +74,36 @@ class Trial:
 def trial(setup: Setup) -> Trial:
     """Make a run, and take its estimates."""
     totals = execute(setup)
-    return Trial(setup, totals, estimates(setup.plan, totals))
+    assert totals.flows is not None
+    found = estimates(setup.plan, totals.occupancy, totals.flows, totals.totals)
+    return Trial(setup, totals, found)
 
 
-def estimates(plan: Plan, totals: Totals | Tally) -> Estimates:
+def numerical_errors(run: Trial) -> Array:
+    """The most that each of a run's quantities is off, by the error that the run states."""
+    totals, error, found = run.totals, run.totals.error, run.estimates
+    if error is None:
+        return np.zeros(len(found.labels))
+    assert totals.flows is not None
+    occupancy, flows = np.zeros(totals.occupancy[:1].shape), np.zeros(totals.flows[:1].shape)
+    occupancy += error.of_occupancy * totals.occupancy.mean(axis=0).max(axis=1, keepdims=True)
+    flows[0, :, 0] = error.of_flows * totals.flows.mean(axis=0).sum(axis=1)
+    gaps = estimates(run.setup.plan, occupancy, flows, error.outcomes[None])
+    of_below = np.where(found.labels["kind"] == "measure", gaps.below[0], 0)
+    return _ratio(gaps.above[0] + np.abs(found.mean) * of_below, found.below.mean(axis=0))
+
+
+def estimates(plan: Plan, occupancy: Array, flows: Array, totals: Array) -> Estimates:
     """Outcomes, shares of people and moves per person, and measures."""
     model = plan.model
-    assert totals.flows is not None
     times, people = [float(time) for time in plan.times], max(plan.size, 1)
     shares = [index for index, measure in enumerate(model.measures.values()) if measure.among]
-    counted, among = (values[..., shares] for values in measures_of(model, totals.occupancy))
+    counted, among = (values[..., shares] for values in measures_of(model, occupancy))
     parts: list[tuple[str, Sequence[str], Array, Any]] = [
-        ("outcome", [item.name for item in model.outcomes], totals.totals[:, :, None], people),
+        ("outcome", [item.name for item in model.outcomes], totals[:, :, None], people),
         ("measure", [list(model.measures)[index] for index in shares], counted, among),
-        ("state", model.states, totals.occupancy, people),
-        ("flow", model.flows, totals.flows.cumsum(axis=2), people),
+        ("state", model.states, occupancy, people),
+        ("flow", model.flows, flows.cumsum(axis=2), people),
     ]
     labels = [
         (strategy, kind, name, time)

@@ -1,13 +1,21 @@
 """Makes a run's compartments, and puts the starting people into them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import (
     Compartments,
-    expected_people,
+    too_many,
+)
+from multistate.compiler.groups.origins import origins_of
+from multistate.compiler.groups.representatives import (
+    MOST_REPRESENTATIVES,
+    Representatives,
+    Rule,
+    Times,
+    TooMany,
 )
 from multistate.compiler.process import Process, T, slot
 from multistate.engines.contract import Plan
@@ -21,64 +29,107 @@ from multistate.engines.runtime.faults import (
 )
 from multistate.errors import ModelError
 from multistate.expressions import nodes
-from multistate.expressions.evaluate import evaluate
+from multistate.expressions.evaluate import Inputs, evaluate
+from multistate.expressions.nodes import Node
+from multistate.model.definition import Definition
 from multistate.model.parameters import as_inputs, constants
 
-DEFAULT_GROUPS = 4_096
-_FEWEST_GROUPS = 64
+_MOST_KEPT = 100_000  # bases
 
 
 class CompartmentBuilder:
-    """Makes a run's compartments, once for each set of the parameters that the population reads.
+    """Makes compartments, once for each rule and each set of the parameters that people read."""
 
-    Unless `groups` is given, it is lowered until `is_affordable` holds.
-    """
-
-    def __init__(self, plan: Plan, is_affordable: Callable[[Compartments], bool]) -> None:
+    def __init__(self, plan: Plan, *, averages: bool = True) -> None:
         model = plan.model
         self.plan, self.process = plan, Process.of(model, plan.step)
+        self.origins, self.averages = origins_of(self.process), averages
+        draws = [origin.draws for origin in self.origins]
+        self.continuous = list(dict.fromkeys(x.value for each in draws for x in each.continuous))
+        self.has_tails, self.kinds = any(x.has_tails for x in draws), max(x.kinds for x in draws)
         drawing = [item.node for entrants in model.entrants for item in entrants.expressions()]
-        read = set(nodes.walk([*drawing, *(x for event in model.events for x in event.reads)]))
-        self._read = [index for index, node in enumerate(constants(model)) if node in read]
-        self._groups = plan.groups or DEFAULT_GROUPS
-        self.first = self._make(0, 0)
-        while not (plan.groups or is_affordable(self.first)) and self._groups > _FEWEST_GROUPS:
-            self._groups //= 2
-            self.first = self._make(0, 0)
+        drawing += [x for event in model.events for x in event.reads]
+        self.read = read_by(model, [*drawing, *(x for each in draws for x in each.switching)])
+        moments = np.arange(plan.end + 1) if plan.grid else np.union1d([0, plan.end], plan.outputs)
+        self._times = Times(tuple(moments.tolist()), plan.grid is not None)
+        self._first: dict[Rule, list[Representatives]] = {}
+        self._kept: dict[Hashable, Compartments] = {}
 
-    @property
-    def approximate(self) -> int | None:
-        """The limit on the number of representatives, if they approximate the population."""
-        return None if self.first.is_exact else self._groups
-
-    def classes(self, cases: range) -> Iterator[tuple[Compartments, Array]]:
-        """Each set of compartments, with the runs that share it as rows of (case, strategy)."""
-        plan = self.plan
-        values = plan.values[plan.samples[cases]][:, :, self._read]
-        case, strategy = np.indices(values.shape[:2]).reshape(2, -1)
-        _, kind = np.unique(values.reshape(len(case), -1), axis=0, return_inverse=True)
-        for number in range(kind.max() + 1):
-            chosen = np.flatnonzero(kind == number)
-            here = (case[chosen[0]], strategy[chosen[0]])
-            is_first = (values[here] == plan.values[plan.samples[0], 0, self._read]).all()
-            made = self.first if is_first else self._make(cases[here[0]], here[1])
-            yield made, np.column_stack([case[chosen] + cases.start, strategy[chosen]])
-
-    def _make(self, case: int, strategy: int) -> Compartments:
-        plan = self.plan
-        inputs = as_inputs(plan.model, plan.values[plan.samples[case], strategy])
+    def fits(self, rule: Rule, most: int) -> bool:
+        """Whether a rule has no more than `most` representatives."""
         try:
-            return Compartments(self.process, inputs, groups=self._groups, scramble=plan.scramble)
-        except ModelError as error:
-            raise in_case(plan, error, case, strategy) from None
+            self._first[rule] = self._first.get(rule) or self._people(
+                rule, self._inputs(0, 0), most
+            )
+        except TooMany:
+            return False
+        return self.size(rule) <= most
+
+    def size(self, rule: Rule) -> int:
+        """The number of a rule's representatives."""
+        return max(len(people.weights) for people in self._first_people(rule))
+
+    def is_rough(self, rule: Rule, draw: str) -> bool:
+        """Whether a rule passes over values of a draw at which the model jumps or bends."""
+        return any(draw in people.rough for people in self._first_people(rule))
+
+    def first(self, rule: Rule) -> Compartments:
+        """The compartments of the first case and strategy."""
+        return self.make(rule, 0, 0)
+
+    def classes(self, rule: Rule, runs: Array) -> Iterator[tuple[Compartments, Array]]:
+        """Each set of compartments, with the runs that share it, as rows of (case, strategy)."""
+        values = self.plan.constants(runs)[:, self.read]
+        if len(runs) and (values == values[0]).all():
+            yield self.make(rule, *runs[0]), runs
+            return
+        kind = np.unique(values, axis=0, return_inverse=True)[1]
+        for number in range(kind.max(initial=-1) + 1):
+            chosen = runs[kind == number]
+            yield self.make(rule, *chosen[0]), chosen
+
+    def make(self, rule: Rule, case: int, strategy: int) -> Compartments:
+        """The compartments of one run."""
+        plan, inputs = self.plan, self._inputs(case, strategy)
+        values = plan.values[plan.samples[case], strategy, self.read]
+        if (made := self._kept.get(key := (rule, values.tobytes()))) is None:
+            is_first = (values == plan.values[plan.samples[0], 0, self.read]).all()
+            try:
+                people = self._first_people(rule) if is_first else self._people(rule, inputs)
+                by_origin = dict(zip(self.origins, people, strict=True))
+                made = Compartments(self.process, inputs, by_origin, averages=self.averages)
+            except TooMany:
+                raise too_many(f"over {MOST_REPRESENTATIVES:,} representatives") from None
+            except ModelError as error:
+                raise in_case(plan, error, case, strategy) from None
+            if is_first or len(self._kept) * max(len(made.states), 200) < _MOST_KEPT:
+                self._kept[key] = made
+        return made
+
+    def _inputs(self, case: int, strategy: int) -> Inputs:
+        return as_inputs(self.plan.model, self.plan.values[self.plan.samples[case], strategy])
+
+    def _first_people(self, rule: Rule) -> list[Representatives]:
+        if rule not in self._first:
+            self._first[rule] = self._people(rule, self._inputs(0, 0))
+        return self._first[rule]
+
+    def _people(
+        self, rule: Rule, inputs: Inputs, most: int = MOST_REPRESENTATIVES
+    ) -> list[Representatives]:
+        return [x.draws.represent(rule, inputs, self._times, most) for x in self.origins]
 
 
-def expected_start(plan: Plan, compartments: Compartments) -> Array:
-    """The expected people by (1, representative, starting state)."""
-    start, placed = compartments.start, dict(plan.model.population.counts)
-    return expected_people(start.people.weights, start.shares, start.states, placed, plan.size)[
-        None
-    ]
+def read_by(model: Definition, roots: Iterable[Node]) -> list[int]:
+    """The positions of the constants that expressions read."""
+    read = set(nodes.walk(roots))
+    return [index for index, node in enumerate(constants(model)) if node in read]
+
+
+def runs_of(plan: Plan, cases: Sequence[int] | Array) -> Array:
+    """Every strategy of some cases in turn, as rows of (case, strategy)."""
+    count = len(plan.strategies)
+    return np.column_stack([np.repeat(cases, count), np.tile(np.arange(count), len(cases))])
 
 
 def by_base(compartments: Compartments, people: Array) -> Array:

@@ -23,6 +23,7 @@ from multistate.engines.people.workspace import (
     open_case,
     recorder_of,
 )
+from multistate.engines.runtime.accuracy import quadrature_error
 from multistate.engines.runtime.jit import kernel
 from multistate.engines.runtime.rules import CompiledRules, Rules
 from multistate.engines.runtime.starting import StartingPeople
@@ -53,7 +54,7 @@ def divide(plan: Plan, compiled: CompiledRules, *, every_step: bool) -> Work:
         for batch in case_batches(plan, compiled, people[1], 32)
         for share in shares
     ]
-    return Work(jobs, compiled.notes)
+    return Work(jobs, compiled.notes, relative_error=quadrature_error(compiled.rules))
 
 
 def _run(context: RunContext, cases: range, share: Share, signal: Array) -> Tally:

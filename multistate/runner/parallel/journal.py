@@ -18,7 +18,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from multistate.engines.contract import Moments, Tally
+from multistate.engines.contract import Moments, NumericalError, Tally
 from multistate.errors import ModelError
 
 _HEADER = struct.Struct("<32sQQI")  # the plan's digest, the job's number, length and checksum
@@ -52,7 +52,7 @@ class Journal:
             content = file.read(length)
         if zlib.crc32(content) != checksum:
             return None
-        return _tally(dict(np.load(io.BytesIO(content), allow_pickle=False)), "")
+        return _tally(dict(np.load(io.BytesIO(content), allow_pickle=False)))
 
     def keep(self, digest: bytes, index: int, tally: Tally) -> None:
         """Add a job's tally."""
@@ -95,9 +95,9 @@ def _arrays(value: Any, name: str) -> dict[str, Any]:
     return {k: x for key, part in value.items() for k, x in _arrays(part, f"{name}{key}.").items()}
 
 
-def _tally(arrays: dict[str, Any], prefix: str) -> Tally:
+def _tally(arrays: dict[str, Any]) -> Tally:
     def part(name: str) -> dict[str, Any]:
-        start = f"{prefix}{name}."
+        start = f"{name}."
         return {key[len(start) : -1]: x for key, x in arrays.items() if key.startswith(start)}
 
     return Tally(
@@ -110,6 +110,6 @@ def _tally(arrays: dict[str, Any], prefix: str) -> Tally:
         people=part("people") or None,
         events=part("events") or None,
         extras=part("extras") or None,
-        error=float(part("error")[""]),
-        rougher=_tally(arrays, f"{prefix}rougher.") if part("rougher") else None,
+        error=NumericalError(**part("error")) if part("error") else None,
+        notes=tuple(part("notes")[""].tolist()),
     )

@@ -1,72 +1,65 @@
-"""Chooses the groups and bins of a stepped run, and hands its compartments to the kernel."""
+"""The bins of a stepped run, from coarse ones to one for each step."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
-from multistate.engines.compartments.builder import CompartmentBuilder
-from multistate.engines.compartments.layout import Scratch, lay_out
-from multistate.engines.compartments.stepped.chain import compile_chain
-from multistate.engines.compartments.stepped.stepping import Stepped, chain_scratch, chain_steps
-from multistate.engines.contract import Job, Plan, Work
-from multistate.engines.runtime.outputs import Stoichiometry
+from multistate.engines.compartments.solution import Solution
+from multistate.engines.compartments.stepped.expected import expected_steps, work_of
+from multistate.engines.contract import Plan
 from multistate.expressions import units
 
-# Compartments times steps that a default run may take: a few seconds' work.
-_BUDGET = 100_000_000
-_ENOUGH_BINS = 128
+# Nanoseconds that a bin for each step may take without a look at coarser ones: where that makes the
+# answer exact, and where the groups have yet to be refined.
+_EXACT_WORK, _SLIGHT_WORK = 6e9, 5e6
+_FEWEST_BINS = {1: 64, 2: 16, 3: 8}  # by the number of dimensions
 
 
-class Stepper:
-    """Chooses the groups and bins of a run, and steps its compartments."""
+class StepMethod:
+    """The `Method` of `cohort`, by which `leap` chooses its bins too."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(
+        self, plan: Plan, work: Callable[[Plan, Compartments, int], float] = work_of
+    ) -> None:
         assert plan.grid is not None
-        self.plan, steps = plan, plan.grid.steps
-        enough = min(plan.bins or _ENOUGH_BINS, steps)
-        self.builder = CompartmentBuilder(
-            plan, lambda found: found.occupied(enough) * steps <= _BUDGET
-        )
-        self.chain = compile_chain(self.builder.process)[0]
-        self.stoichiometry = Stoichiometry(self.builder.process)
-        first = self.builder.first
-        self.per_bin = math.ceil(steps / plan.bins) if plan.bins else _steps_per_bin(first, steps)
-        self.bins = math.ceil(steps / self.per_bin)
-        self.work = lay_out(first, self.bins).size * steps
-        self.notes = first.notes()
-        self.is_binned = self.per_bin > 1 and bool(first.dimensions.any())
-        if self.is_binned:
-            width = units.in_words(self.per_bin * plan.grid.step, plan.model.time_unit)
-            self.notes.append(
-                f"Clocks that begin within the same {width} are taken to begin together, in "
-                f"{self.bins:,} bins. With bins={steps} this is exact."
-            )
+        self._plan, self._work, self._step, steps = plan, work, plan.grid.step, plan.grid.steps
+        # Steps in a bin, by level. An odd number keeps the middle of each bin on the grid.
+        self.widths = [math.ceil(steps / plan.bins) if plan.bins else 1]
+        while len(self.widths) < 2 or self.widths[0] * min(_FEWEST_BINS.values()) < steps:
+            self.widths.insert(0, 2 * self.widths[0] + 1)
 
-    def work_of(self, jobs: Sequence[Job]) -> Work:
-        """The work of a run that is made up of `jobs`."""
-        return Work(
-            jobs, self.notes, self.builder.approximate, self.bins if self.is_binned else None
-        )
+    def bins(self, level: int) -> int:
+        return math.ceil(self._plan.end / self.widths[level])
 
-    def scratch(self, compartments: Compartments, signal: Array) -> Scratch:
-        """Scratch space for one job."""
-        return chain_scratch(compartments, signal)
+    def levels(self, compartments: Compartments, *, is_final: bool) -> tuple[range, bool]:
+        count, dimensions = len(self.widths), int(compartments.dimensions.max())
+        finest = range(count - 1, count)
+        if dimensions == 0 or (self._plan.bins and self.widths[-1] == 1):
+            return finest, True
+        if self._plan.bins:
+            return range(count - 2, count), False
+        fitting = sum(compartments.size(self.bins(x)) <= MOST_COMPARTMENTS for x in range(count))
+        most = _EXACT_WORK if is_final else _SLIGHT_WORK
+        if fitting == count and self._work(self._plan, compartments, 1) <= most:
+            return finest, True
+        first = sum(self.bins(level) < _FEWEST_BINS[dimensions] for level in range(count))
+        return range(max(min(first, fitting - 2), 0), max(fitting, 2)), fitting == count
 
-    def step(
-        self, compartments: Compartments, start: Array, runs: Array, keys: Array, signal: Array
-    ) -> Stepped:
-        """Make runs, given as rows of (case, strategy), from people by (run, base, replicate)."""
-        return chain_steps(self.plan, compartments, self.per_bin, start, runs, keys, signal)
+    def solve(
+        self, compartments: Compartments, start: Array, runs: Array, level: int, signal: Array
+    ) -> Solution:
+        plan, width = self._plan, self.widths[level]
+        done = expected_steps(plan, compartments, width, start, runs, signal)
+        cost = self._work(plan, compartments, width)
+        memory = compartments.size(self.bins(level)) / MOST_COMPARTMENTS
+        return Solution(done.occupancy, done.flows, done.totals, done.census, 0.0, cost, memory)
 
-
-def _steps_per_bin(compartments: Compartments, steps: int) -> int:
-    """One if that is affordable. An odd number keeps the middle of each bin on the grid."""
-    allowed = max(_BUDGET / steps, 2 * len(compartments.states))
-    per_bin = 1
-    while per_bin < steps and (
-        compartments.occupied(bins := math.ceil(steps / per_bin)) > allowed
-        or compartments.size(bins) > MOST_COMPARTMENTS
-    ):
-        per_bin += 2 * (1 + per_bin // 16)
-    return per_bin
+    def notes(self, compartments: Compartments, level: int) -> list[str]:
+        if self.widths[level] == 1 or not compartments.dimensions.any():
+            return []
+        width = units.in_words(self.widths[level] * self._step, self._plan.model.time_unit)
+        return [
+            f"Clocks that begin within the same {width} are taken to begin together, in "
+            f"{self.bins(level):,} bins. With bins={self._plan.end:.0f} this is exact."
+        ]

@@ -25,6 +25,7 @@ from multistate.engines.people.staged.blocks import (
 from multistate.engines.people.staged.census import added_up, blank_census
 from multistate.engines.people.staged.event_tables import compile_events
 from multistate.engines.people.workspace import RunContext, Workspace
+from multistate.engines.runtime.accuracy import quadrature_error
 from multistate.expressions import nodes
 from multistate.model.parameters import constants
 
@@ -45,7 +46,8 @@ def divide(plan: Plan, *, every_step: bool) -> Work:
         plan, run.compiled_events.compiled, block, -(-_FEWEST_JOBS // (len(edges) - 1))
     )
     jobs = [partial(run.job, batch, *span) for batch in cases for span in pairwise(edges)]
-    return Work(jobs, run.compiled_events.compiled.notes)
+    compiled = run.compiled_events.compiled
+    return Work(jobs, compiled.notes, relative_error=quadrature_error(compiled.rules))
 
 
 class _Run:

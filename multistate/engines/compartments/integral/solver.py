@@ -1,0 +1,219 @@
+"""Hands a set of compartments to the kernel, at a chosen level of refinement."""
+
+import math
+
+import numpy as np
+
+from multistate._arrays import Array
+from multistate.compiler.compartments import FIXED, MOST_DIMENSIONS, NOW, Compartments, too_many
+from multistate.engines.compartments.builder import fault_in
+from multistate.engines.compartments.integral.exposure import PIECE_ROWS, RESTING
+from multistate.engines.compartments.integral.galerkin import Task, solve
+from multistate.engines.compartments.integral.particles import (
+    PARTICLE,
+    Full,
+    MatrixFull,
+    blank_table,
+)
+from multistate.engines.compartments.integral.system import System, compile_system
+from multistate.engines.compartments.integral.workspace import (
+    BASE,
+    BLOCK,
+    LINK,
+    STATUS,
+    Equation,
+    Workspace,
+)
+from multistate.engines.compartments.layout import Scratch
+from multistate.engines.compartments.solution import Solution
+from multistate.engines.contract import Plan, census_width
+from multistate.engines.runtime.faults import Invalid, blank_report
+from multistate.engines.runtime.jit import private, private_records
+from multistate.engines.runtime.outputs import Stoichiometry
+
+# Cells in a run at level 0, beside those that outputs and milestones make. Each level halves them.
+_COARSEST, _MOST_LEVELS = 16, 14
+_FIRST_ROOM, _MOST_ROOM, _MOST_MATRIX = 1 << 12, 1 << 20, 1 << 26
+_MOST_PARTS = 8
+_UNUSED = MOST_DIMENSIONS  # the origin of a dimension that a base does not have
+_NANOSECONDS, _OVERHEAD = 250, 50_000  # about what a piece takes, and a run besides
+
+
+class IntegralMethod:
+    """The `Method` of `ode`."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._coarsest = min(_COARSEST, max((plan.bins or 2 * _COARSEST) // 2, 1))
+
+    def levels(self, compartments: Compartments, *, is_final: bool) -> tuple[range, bool]:
+        if self._plan.bins is None:
+            return range(_MOST_LEVELS), False
+        last = max(math.ceil(math.log2(self._plan.bins / self._coarsest)), 1)
+        return range(last - 1, last + 1), False
+
+    def solve(
+        self, compartments: Compartments, start: Array, runs: Array, level: int, signal: Array
+    ) -> Solution:
+        return _Solver(self._plan, compartments, signal).solve(start, runs, level, self._coarsest)
+
+    def notes(self, compartments: Compartments, level: int) -> list[str]:
+        return compile_system(compartments.process).notes
+
+
+class _Solver:
+    """Solves runs that share their compartments."""
+
+    def __init__(self, plan: Plan, compartments: Compartments, signal: Array) -> None:
+        self._plan, self._system = plan, compile_system(compartments.process)
+        self._stoichiometry, self._room = Stoichiometry(compartments.process), [_FIRST_ROOM] * 2
+        self._equation, self._inflows = _equation(plan, self._system, compartments)
+        equation, machine = self._equation, self._system.machine
+        self._scratch = Scratch(
+            *(equation.rows, equation.shared, equation.out, equation.report),
+            *(machine.first_constant, machine.prepare, machine.derive, signal),
+        )
+        self._starting = np.unique(compartments.start.bases[compartments.start.bases >= 0])
+        self._order, self._ends, self._milestones = self._parts(len(compartments.states))
+        self._has_clocks = bool(compartments.dimensions.any())
+
+    def solve(self, start: Array, runs: Array, level: int, coarsest: int) -> Solution:
+        """Make runs, given as rows of (case, strategy), from people by (run or 1, base)."""
+        plan, model, outputs = self._plan, self._plan.model, len(self._plan.times) + 1
+        occupancy = np.zeros((len(runs), outputs, len(model.states)))
+        moves = np.zeros((len(runs), outputs, self._stoichiometry.edges))
+        census = np.zeros((len(runs), outputs, model.group_count, census_width(model)))
+        totals, unresolved = np.zeros((len(runs), len(model.outcomes))), np.zeros(len(runs))
+        (work, task), index, pieces = self._arrays(level, coarsest), 0, 0
+        values, status = plan.constants(runs), work.status
+        while index < len(runs):
+            people = np.append(start[min(index, len(start) - 1)], self._inflows)[self._order]
+            work = work._replace(moves=moves[index], totals=totals[index], census=census[index])
+            task = task._replace(values=values[index], people=people, occupancy=occupancy[index])
+            status["unresolved"] = status["work"] = 0
+            try:
+                solve(self._equation, work, self._scratch, task)
+            except Invalid:
+                raise fault_in(plan, self._equation.report, *runs[index]) from None
+            except Full as full:
+                self._room[isinstance(full, MatrixFull)] *= 4
+                if self._room[0] > _MOST_ROOM or self._room[1] > _MOST_MATRIX:
+                    raise too_many("more cells or starts of clocks") from None
+                work, task = self._arrays(level, coarsest)
+                status = work.status
+                occupancy[index] = moves[index] = totals[index] = census[index] = 0
+                continue
+            unresolved[index], pieces = status["unresolved"][0], pieces + int(status["work"][0])
+            index += 1
+        flows = self._stoichiometry.by_flow(moves[None])[0]
+        cost = pieces * _NANOSECONDS / len(runs) + _OVERHEAD
+        share = (unresolved / np.abs(occupancy).sum(axis=2).max(axis=1).clip(1e-300)).max()
+        return Solution(
+            occupancy[:, :-1], flows, totals, census[:, :-1], share + self._system.unseen, cost
+        )
+
+    def _parts(self, count: int) -> tuple[Array, Array, int]:
+        """The bases that people come from, part by part; where each part ends; and its milestones.
+
+        A part has a mesh of its own, through its own breaks. Where there would be many, one mesh
+        is quicker and their errors average out, unless their waits end at times of their own.
+        """
+        system, model = self._system, self._plan.model
+        rows = self._equation.rows[self._starting][:, system.milestone_slots]
+        kind = np.unique(rows, axis=0, return_inverse=True)[1]
+        streams = np.arange(count, count + len(self._inflows))
+        order = np.append(self._starting[np.argsort(kind, kind="stable")], streams)
+        sizes = [*np.bincount(kind), *[len(streams)] * bool(len(streams))]
+        clocks = self._equation.dimension_of.shape[1]
+        has_own_waits = any(slot >= clocks for slots in system.due_slots for slot in slots)
+        if not model.interaction and (len(sizes) <= _MOST_PARTS or has_own_waits):
+            return order, np.cumsum([0, *sizes]), system.milestones
+        milestones = system.common_milestones if kind.any() else system.milestones
+        return order, np.array([0, len(order)]), milestones
+
+    def _arrays(self, level: int, coarsest: int) -> tuple[Workspace, Task]:
+        """Every kind of error falls from one level to the next, so that comparing two shows all."""
+        plan, room, equation = self._plan, self._room[0], self._equation
+        status = private_records(1, STATUS)
+        status["end"], status["instant"] = plan.end, 1e-11 * plan.end
+        status["most_hazard"] = max(1.5 * 0.6**level, 0.1)
+        status["tolerance"] = max(1e-4 * 0.1**level, 1e-12)
+        status["distance"] = min(1.5 * 2**level, 96)
+        exits = int((equation.states["last"] - equation.states["first"]).max())
+        stops = np.unique([0.0, *plan.outputs, plan.end])
+        # At the start, a hazard may have a pole, and counts may change fast.
+        grades = 6 if plan.model.interaction else 2 * self._has_clocks
+        graded = min(stops[1], plan.end / coarsest) / 4.0 ** np.arange(1, grades + 1)
+        unset = np.empty(0)
+        work = Workspace(
+            status=status,
+            entries=blank_table(room),
+            survivors=blank_table(room),
+            points=np.empty(4 * room),
+            cuts=private(512),
+            blocks=np.empty(4 * room, BLOCK),
+            piece=private(PIECE_ROWS, exits + equation.outcomes + 3),
+            targets=private(exits + 1).view(np.int64),
+            counts=private(RESTING + 1, len(equation.states)),
+            moves=unset,
+            totals=unset,
+            census=unset,
+        )
+        return work, Task(
+            values=unset,
+            bases=self._order,
+            people=unset,
+            ends=self._ends,
+            milestones=self._milestones,
+            stops=np.union1d(stops, graded),
+            outputs=np.append(plan.outputs, np.inf),
+            widest=plan.end / coarsest,
+            splits=2**level,
+            present=np.empty(room, PARTICLE),
+            matrix=np.empty(self._room[1]),
+            occupancy=unset,
+        )
+
+
+def _equation(plan: Plan, system: System, compartments: Compartments) -> tuple[Equation, Array]:
+    """The tables, and the share of its stream that each inflow of arrivals has."""
+    model, machine, count = plan.model, system.machine, len(compartments.states)
+    shares = [np.bincount(x.bases[:, 0], x.people.weights) for x in compartments.arrivals]
+    joined = [np.flatnonzero(share) for share in shares]
+    streams = np.arange(len(shares)).repeat([len(x) for x in joined]) + len(model.states)
+    bases = np.zeros(count + len(streams), BASE)
+    bases["state"] = np.append(compartments.states, streams)
+    bases["dimensions"][:count] = compartments.dimensions
+    states = system.states[bases["state"]]
+    exits = states["last"] - states["first"]
+    bases["link"] = exits.cumsum() - exits
+    dimension_of = np.full((len(bases), compartments.clock_count), FIXED)
+    dimension_of[:count] = compartments.dimension_of
+    links, own = np.zeros(exits.sum(), LINK), len(compartments.links)
+    links["base"] = np.concatenate([compartments.links[:, 0], *joined])
+    links["origins"][:own], links["origins"][own:] = compartments.links[:, 1:], NOW
+    is_unused = np.arange(MOST_DIMENSIONS) >= bases["dimensions"][links["base"], None]
+    links["origins"][is_unused] = _UNUSED
+    source = np.arange(len(bases)).repeat(exits)
+    edge = states["first"][source] + np.arange(len(links)) - bases["link"][source]
+    for index, slots in enumerate(system.due_slots):
+        for slot in (slot for slot in slots if slot < compartments.clock_count):
+            dimension = dimension_of[source[edge == index], slot]
+            links["reads"][edge == index] |= np.where(dimension == FIXED, 0, 1 << dimension.clip(0))
+    rows = private(len(bases), machine.row_width)
+    rows[:count, : compartments.rows.shape[1]] = compartments.rows
+    equation = Equation(
+        states=system.states,
+        edges=system.edges,
+        bases=bases,
+        links=links,
+        dimension_of=dimension_of,
+        counted=system.counted,
+        first_stream=len(model.states),
+        outcomes=len(model.outcomes),
+        rows=rows,
+        shared=private(machine.shared_size),
+        out=private(len(system.edges) + len(model.outcomes) + 1),
+        report=blank_report(machine.row_width, len(model.states)),
+    )
+    return equation, np.concatenate([np.empty(0), *(x[x > 0] for x in shares)])
