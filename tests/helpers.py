@@ -67,3 +67,10 @@ def spoil(monkeypatch, engine, factor=1.03):
         return prepare(replace(plan, values=values))
 
     monkeypatch.setattr(module, "prepare", spoilt)
+
+
+def assert_covered(result, right, *, within=1e-4, slack=1e-12):
+    """The stated error must cover the true one, and be small. `slack` is the truth's own error."""
+    found, stated = result.outcomes.values[:, 0], result.numerical_error.values
+    assert np.all(abs(found - right) <= stated + slack * np.abs(right)), (found, right, stated)
+    assert np.all(stated <= within * np.abs(right)), (stated, right)
