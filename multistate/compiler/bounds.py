@@ -75,6 +75,74 @@ def bound(root: Node, ranges: Mapping[Node, tuple[Node, Node]]) -> Range:
     return known[root]
 
 
+def ceiling(hazard: Node, ranges: Mapping[Node, tuple[Node, Node]]) -> Node:
+    """An upper bound on `hazard`, made negative where the hazard might be invalid.
+
+    Most hazards are a product in which exponentials, powers and tables are the only parts that
+    move. Each of those is needed at one end only, and the rest is worked out once for a person.
+    """
+    kinds = frozenset(node.op for node in ranges)
+    factors = _factors(hazard)
+    peaks = [None if x.ops.isdisjoint(kinds) else _peak(x, ranges) for x in factors]
+    if any(peaks):
+        others = (factor for factor, peak in zip(factors, peaks, strict=True) if not peak)
+        rest = bound(math.prod(others, start=ONE), ranges)
+        high, doubt = _magnitude(rest).high, _any(rest.doubt, rest.low < 0)
+        for peak in filter(None, peaks):
+            high, doubt = _times(high, peak.high), _any(doubt, peak.doubt)
+        span = Range(ZERO, high, doubt + (high >= math.inf))
+    else:
+        span = bound(hazard, ranges)
+    # The library's exp and pow are not monotone to the last bit.
+    high = span.high if span.is_point else span.high * (1 + 1e-9)
+    high = greater(apply("otherwise", high, math.inf), 0)
+    return where(apply("otherwise", span.doubt, 1), -high - 1e-300, high)
+
+
+def valid_rate(value: Node) -> Node:
+    """`value` if it is finite and not negative, else NaN."""
+    return where(value >= 0, where(value < math.inf, value, NAN), NAN)
+
+
+def _factors(hazard: Node) -> list[Node]:
+    """The factors of a hazard, without the check of its validity."""
+    found, pending = [], [hazard]
+    while pending:
+        node = pending.pop()
+        if node.op == "mul" and node.args[0] is not node.args[1]:
+            pending += node.args
+        elif node.op == "div" and node.args[0] is not ONE:
+            pending += [node.args[0], 1 / node.args[1]]
+        elif node.op == "where" and node.args[0].args and node is valid_rate(node.args[0].args[-1]):
+            pending.append(node.args[0].args[-1])
+        else:
+            found.append(node)
+    return found
+
+
+def _peak(factor: Node, ranges: Mapping[Node, tuple[Node, Node]]) -> Range | None:
+    """The greatest size of a factor that is not negative unless in doubt, if it is of that kind."""
+    if factor.op == "exp" or (factor.op == "cell" and not (factor.value.values < 0).any()):
+        return bound(factor, ranges)
+    if factor.op != "pow":
+        return None
+    base, power = (bound(arg, ranges) for arg in factor.args)
+    size, doubt = _magnitude(base), _any(base.doubt, power.doubt)
+    if base.is_point:
+        high = size.high ** where(size.high < 1, power.low, power.high)
+        return Range(ZERO, high, _any(doubt, base.low < 0))
+    if not power.is_point:
+        return None
+    is_even = apply("eq", 2 * apply("floor", power.low / 2), power.low)
+    high = where(power.low < 0, size.low, size.high) ** power.low
+    return Range(ZERO, high, _any(doubt, (base.low < 0) * (1 - is_even)))
+
+
+def _times(first: Node, second: Node) -> Node:
+    """0 times an infinite bound is 0, but a bound that is NaN is unknown and must stay so."""
+    return apply("otherwise", first * second, apply("eq", first, second))
+
+
 def _point(node: Node) -> Range:
     if node is NAN:
         return Range(node, node, ONE)
@@ -145,10 +213,7 @@ def _corners(op: str, first: Range, second: Range) -> Range:
     pairs = dict.fromkeys(
         (a, b) for a in (first.low, first.high) for b in (second.low, second.high)
     )
-    values = [apply(op, a, b) for a, b in pairs]
-    if op == "mul":
-        # 0 times an infinite bound is 0, but a bound that is NaN is unknown and must stay so.
-        values = [apply("otherwise", a * b, apply("eq", a, b)) for a, b in pairs]
+    values = [_times(a, b) if op == "mul" else apply(op, a, b) for a, b in pairs]
     return Range(reduce(lesser, values), reduce(greater, values))
 
 

@@ -26,6 +26,7 @@ _LIBRARY = {
 }
 _RELATIONS = {"lt": "<", "le": "<=", "eq": "=="}
 _NAN = DOUBLE(math.nan)
+_WIDEST_INDEXED = 4096  # from the first edge of a table's bands to the last
 
 
 class Emitter:
@@ -127,7 +128,23 @@ class Emitter:
         return self.builder.inttoptr(INTEGER(self._keep[numbers, padding].ctypes.data), POINTER)
 
     def _band(self, edges: Numbers, key: Any) -> Any:
-        """A binary search without branches. No key is at or above the NaNs at the end."""
+        """One look-up if the edges are whole numbers, else a binary search without branches."""
+        builder, first, last = self.builder, float(edges.values[0]), float(edges.values[-1])
+        if not last - first <= _WIDEST_INDEXED or (edges.values % 1).any() or abs(first) > 2**50:
+            return self._search(edges, key)
+        if (edges, "bands") not in self._keep:
+            bands = np.searchsorted(edges.values, np.arange(first, last + 1), side="right") - 1
+            self._keep[edges, "bands"] = Numbers(np.append(np.nan, bands))
+        key = builder.select(
+            builder.fcmp_ordered(">", key, DOUBLE(first - 1)), key, DOUBLE(first - 1)
+        )
+        key = builder.select(builder.fcmp_ordered("<", key, DOUBLE(last)), key, DOUBLE(last))
+        whole = builder.fptosi(self._library("floor", [key]) if first < 1 else key, INTEGER)
+        place = builder.sub(whole, INTEGER(int(first) - 1))
+        return builder.load(self.at(self._array(self._keep[edges, "bands"], 0), place))
+
+    def _search(self, edges: Numbers, key: Any) -> Any:
+        """No key is at or above the NaNs that follow the edges."""
         builder, count = self.builder, len(edges.values)
         pointer, index = self._array(edges, count), INTEGER(0)
         for power in reversed(range((count - 1).bit_length())):

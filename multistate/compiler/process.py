@@ -13,6 +13,7 @@ from functools import cached_property, reduce
 from typing import TypeVar
 
 from multistate._arrays import Array
+from multistate.compiler.bounds import valid_rate
 from multistate.compiler.program import Program
 from multistate.compiler.rounding import forgiving
 from multistate.expressions import nodes
@@ -160,7 +161,7 @@ class Process:
 
     def hazard(self, rate: Expression, state: int) -> Node:
         """A rate per tick, for someone in `state`."""
-        return _rate(self.lower(rate.node, state)) * self.tick
+        return valid_rate(self.lower(rate.node, state)) * self.tick
 
     def changes(self, event: Event) -> dict[int, Node]:
         """What each slot that an event writes holds after it, if it comes at `T`."""
@@ -251,7 +252,7 @@ class Process:
         """The row of someone who joins at `T` in `state`."""
 
         def began(start: Node) -> Node:
-            return T - _rate(nodes.substitute(start, {nodes.STATE: state})) / self.tick
+            return T - valid_rate(nodes.substitute(start, {nodes.STATE: state})) / self.tick
 
         starts = [
             where(
@@ -396,10 +397,6 @@ def _held(node: Node, moment: Node) -> Node:
     still = nodes.rewrite(node, lambda part: part.args[0] if part.op == "moving" else part)
     value = nodes.substitute(still, {T: moment})
     return where(apply("abs", value) < math.inf, value, NAN)
-
-
-def _rate(value: Node) -> Node:
-    return where(value >= 0, where(value < math.inf, value, NAN), NAN)
 
 
 def _at_least_zero(value: Node, rounding: float) -> Node:

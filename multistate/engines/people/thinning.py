@@ -125,38 +125,42 @@ def search(
             _open_cell(chunk.members[who], stream, 0, root, width, common)
     else:
         for who in people:
-            member, own, ceiling = chunk.members[who], frame_for(chunk, frame, who), common
-            member.cell, member.width = root, width
-            if math.isnan(ceiling):
-                first, last = _span(member)
-                ceiling = (
-                    math.inf if edge.method == INTEGRATED else call(edge.bound, own, first, last)
-                )
+            member = chunk.members[who]
+            member.level, member.cell, member.width, member.ceiling = 0, root, width, common
+        if math.isnan(common) and edge.method != INTEGRATED:
+            _bound_all(chunk, frame, edge, people)
+        for who in people:
+            member = chunk.members[who]
+            ceiling = math.inf if edge.method == INTEGRATED else member.ceiling
             if not 0 <= ceiling < math.inf:
+                own = frame_for(chunk, frame, who)
                 ceiling = abs(_inspect(own, chunk.work, edge, index, member, ceiling, rules.finest))
-            if ceiling * width > _TOP:
-                tall = append(chunk.tall, tall, who, True)
-            candidates = append(
-                chunk.candidates,
-                candidates,
-                who,
-                _open_cell(member, stream, 0, root, width, ceiling),
-            )
+            tall = append(chunk.tall, tall, who, ceiling * width > _TOP)
+            is_open = _open_cell(member, stream, 0, root, width, ceiling)
+            candidates = append(chunk.candidates, candidates, who, is_open)
     while candidates or tall:
         _try_points(chunk, frame, edge, index, candidates, squeeze)
         climbers, candidates, tall = chunk.tall[:tall], 0, 0
         for who in climbers:
-            member, own = chunk.members[who], frame_for(chunk, frame, who)
-            if _next_cell(rules, own, edge, index, member):
-                first, last = _span(member)
-                ceiling = abs(call(edge.bound, own, first, last))
-                tall = append(chunk.tall, tall, who, True)
-                candidates = append(
-                    chunk.candidates,
-                    candidates,
-                    who,
-                    _open_cell(member, stream, member.level, member.cell, member.width, ceiling),
-                )
+            own = frame_for(chunk, frame, who)
+            tall = append(
+                chunk.tall, tall, who, _next_cell(rules, own, edge, index, chunk.members[who])
+            )
+        _bound_all(chunk, frame, edge, chunk.tall[:tall])
+        for who in chunk.tall[:tall]:
+            member = chunk.members[who]
+            ceiling = abs(member.ceiling)
+            is_open = _open_cell(member, stream, member.level, member.cell, member.width, ceiling)
+            candidates = append(chunk.candidates, candidates, who, is_open)
+
+
+@inline
+def _bound_all(chunk: Chunk, frame: Frame, edge: Record, people: Array) -> None:
+    """Set each person's ceiling over their present cell."""
+    for who in people:
+        member = chunk.members[who]
+        first, last = _span(member)
+        member.ceiling = call(edge.bound, frame_for(chunk, frame, who), first, last)
 
 
 @inline
