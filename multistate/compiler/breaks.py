@@ -39,6 +39,11 @@ class Shape:
         """Whether every expression is a straight line between breaks."""
         return self.is_charted and all(self._slopes[root] is not None for root in self.roots)
 
+    @property
+    def has_breaks(self) -> bool:
+        """Whether `next_break` can ever be finite."""
+        return bool(self._crossings)
+
     def slope(self, part: Node) -> Node | None:
         """The change per tick of a part of `roots`, if it is a straight line between jumps."""
         return self._slopes[part]

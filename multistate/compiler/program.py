@@ -28,6 +28,8 @@ _VARYING = frozenset({"t", "u", "count", "scratch", "uniform", "column"})
 _COSTLY = SPECIAL | {"exp", "expm1", "log", "log1p", "pow", "stretch", "band", "call"}
 _MEMO_BITS = 9
 _MOST_KEYS = 3
+_ROLLS = 2**53
+_HELD_STEPS = 8
 _llvm = threading.Lock()
 
 
@@ -36,6 +38,18 @@ class Routine:
     """A function that has been added to a program."""
 
     number: int
+
+
+@dataclass(frozen=True)
+class Step:
+    """What can happen to someone in the step that starts at `t`."""
+
+    chances: dict[int, Node]  # by the exit's stream, given that no earlier exit was drawn
+    is_valid: Node
+    amounts: Sequence[Node]
+    # If given, a bound on each chance in all steps from `t` to `u`, or 1 if any may be invalid.
+    # The chances are then worked out only in a step with a roll under its bound.
+    ceilings: Sequence[Node]
 
 
 @dataclass(frozen=True)
@@ -94,43 +108,42 @@ class Program:
         """Add a function that writes `values` to `out`, which may be the row itself."""
         return self._add(tuple(values), returns, memo=memo)
 
-    def stay(
-        self,
-        chances: dict[int, Node],
-        is_valid: Node,
-        amounts: Sequence[Node],
-        key: int,
-        anchor: int,
-    ) -> Routine:
+    def stay(self, step: Step, key: int, anchor: int) -> Routine:
         """Add a function that steps from `t` towards `u` until an exit is drawn.
 
-        `chances` has, for each exit's stream, its chance given that no earlier one was drawn.
-        The function returns the exit's place in it, or -1 for none, or NaN if not `is_valid`.
-        Each step adds the amounts, weighted by its row of `out`, to the slots after `anchor`, and
-        the time reached is left in that slot. The slot `key` holds the person's key.
+        The function returns the exit's place among the chances, or -1 for none, or NaN for a step
+        that is not valid. Each step adds the amounts, weighted by its row of `out`, to the slots
+        after `anchor`, and the time reached is left in that slot. The slot `key` holds the
+        person's key.
         """
         routine = self._functions[object()] = Routine(len(self._functions))
         emitter, function = self._begin(f"f{routine.number}")
         builder, (row, shared, weights, start, end) = emitter.builder, function.args
-        roots = [is_valid, *amounts, *(lesser(chance, 1) * 2.0**53 for chance in chances.values())]
-        inputs = [
-            x for x in walk(roots, until=self._is_loaded) if self._is_loaded(x) and x.op != "t"
-        ]
-        emitter.emit(inputs, self._is_loaded)
+        exact = [step.is_valid, *map(_as_roll, step.chances.values())]
+        each = [*step.amounts, *(() if step.ceilings else exact)]
+        parts = walk([*each, *exact], until=self._is_loaded)
+        emitter.emit([x for x in parts if self._is_loaded(x) and x.op != "t"], self._is_loaded)
         person = builder.bitcast(builder.load(emitter.at(row, key)), INTEGER)
-        slots = [emitter.at(row, anchor + index) for index in range(1 + len(amounts))]
+        slots = [emitter.at(row, anchor + index) for index in range(1 + len(step.amounts))]
         first, last = builder.fptosi(start, INTEGER), builder.fptosi(end, INTEGER)
+        held = builder.alloca(INTEGER, 1 + len(step.ceilings))
+        builder.store(first, held)
         opening, entry = [first, *map(builder.load, slots[1:])], builder.block
         builder.branch(body := function.append_basic_block())
         builder.position_at_end(body)
-        step, *totals = carried = [builder.phi(value.type) for value in opening]
-        emitter.values[leaf("t")] = builder.sitofp(step, DOUBLE)
-        self._remember(emitter, shared, roots)
-        valid, *values = emitter.emit(roots, self._is_loaded)
-        weights = emitter.at(weights, builder.mul(step, INTEGER(len(amounts))))
-        closing = [builder.add(step, INTEGER(1))] + [
-            builder.fadd(total, builder.fmul(builder.load(emitter.at(weights, index)), value))
-            for index, (total, value) in enumerate(zip(totals, values, strict=False))
+        now, *totals = carried = [builder.phi(value.type) for value in opening]
+        emitter.values[leaf("t")] = builder.sitofp(now, DOUBLE)
+        ceilings = self._hold(emitter, step.ceilings, held, now, last)
+        self._remember(emitter, shared, each)
+        amounts = emitter.emit(each, self._is_loaded)[: len(totals)]
+        weights = emitter.at(weights, builder.mul(now, INTEGER(len(totals))))
+        closing = [builder.add(now, INTEGER(1))] + [
+            builder.fadd(total, builder.fmul(builder.load(emitter.at(weights, index)), amount))
+            for index, (total, amount) in enumerate(zip(totals, amounts, strict=True))
+        ]
+        rolls = [
+            builder.lshr(emitter.random_bits(builder.add(person, INTEGER(x)), now), INTEGER(11))
+            for x in step.chances
         ]
 
         def leave_if(condition: Any, answer: float) -> None:
@@ -141,18 +154,44 @@ class Program:
                     builder.store(value, pointer)
                 builder.ret(DOUBLE(answer))
 
-        leave_if(builder.fcmp_unordered("==", valid, DOUBLE(0)), np.nan)
-        for place, (stream, limit) in enumerate(zip(chances, values[len(amounts) :], strict=True)):
-            roll = builder.lshr(
-                emitter.random_bits(builder.add(person, INTEGER(stream)), step), INTEGER(11)
-            )
-            leave_if(builder.icmp_signed("<", roll, builder.fptosi(limit, INTEGER)), place)
+        is_open = ir.IntType(1)(not ceilings)
+        for roll, ceiling in zip(rolls, ceilings, strict=False):
+            is_open = builder.or_(is_open, builder.icmp_signed("<", roll, ceiling))
+        for amount in amounts if ceilings else ():
+            spoilt = builder.fcmp_unordered("!=", builder.fsub(amount, amount), DOUBLE(0))
+            is_open = builder.or_(is_open, spoilt)
+        with builder.if_then(is_open):
+            valid, *limits = emitter.emit(exact, self._is_loaded)
+            leave_if(builder.fcmp_unordered("==", valid, DOUBLE(0)), np.nan)
+            for place, (roll, limit) in enumerate(zip(rolls, limits, strict=True)):
+                leave_if(builder.icmp_signed("<", roll, builder.fptosi(limit, INTEGER)), place)
         leave_if(builder.icmp_signed(">=", closing[0], last), -1)
         for phi, before, after in zip(carried, opening, closing, strict=True):
             phi.add_incoming(before, entry)
             phi.add_incoming(after, builder.block)
         builder.branch(body)
         return routine
+
+    def _hold(
+        self, emitter: Emitter, ceilings: Sequence[Node], held: Any, now: Any, last: Any
+    ) -> list[Any]:
+        """Ceilings on the rolls. They are kept in `held`, after the step at which they lapse."""
+        if not ceilings:
+            return []
+        builder, outside = emitter.builder, dict(emitter.values)
+        places = [emitter.at(held, 1 + index) for index in range(len(ceilings))]
+        with builder.if_then(builder.icmp_signed(">=", now, builder.load(held))):
+            builder.store(lapse := builder.add(now, INTEGER(_HELD_STEPS)), held)
+            for place in places:
+                builder.store(INTEGER(_ROLLS), place)
+            # For a step or two, the chances themselves cost less.
+            with builder.if_then(builder.icmp_signed(">", builder.sub(last, now), INTEGER(2))):
+                emitter.values[leaf("u")] = builder.sitofp(builder.sub(lapse, INTEGER(1)), DOUBLE)
+                values = emitter.emit([_as_roll(x) for x in ceilings], self._is_loaded)
+                for value, place in zip(values, places, strict=True):
+                    builder.store(builder.fptosi(value, INTEGER), place)
+        emitter.values = outside
+        return [builder.load(place) for place in places]
 
     def unless_zero(self, values: Sequence[Node]) -> Routine | None:
         """As `vector`, but no function at all if there is nothing to compute."""
@@ -293,3 +332,7 @@ class Program:
             root: builder.load(emitter.at(entry, len(keys) + index))
             for index, root in enumerate(costly)
         }
+
+
+def _as_roll(chance: Node) -> Node:
+    return lesser(chance, 1) * float(_ROLLS)

@@ -10,7 +10,7 @@ from multistate.compiler.process import ENTERED, STATE
 from multistate.engines.contract import STOP, Stopped
 from multistate.engines.people.chunk import Chunk, append, frame_for, sort_by_state
 from multistate.engines.people.thinning import NO_FAULT, find_moves
-from multistate.engines.runtime.accrual import WEIGHT, Discounting, add_lump, add_stay
+from multistate.engines.runtime.accrual import WEIGHT, Discounting, add_lump, add_stay, expect_point
 from multistate.engines.runtime.faults import (
     AT_START,
     CASE,
@@ -177,6 +177,8 @@ def jump(rules: Rules, chunk: Chunk, frame: Frame, recorder: Recorder, people: A
         movers = 0
         for who in group:
             movers = append(chunk.waiting, movers, who, chunk.members[who].edge >= 0)
+        for who in chunk.waiting[: movers if rules.stepped and rules.outcomes else 0]:
+            expect_point(recorder.discounting.weights, state, int(chunk.members[who].best) + 1)
         for who in chunk.waiting[:movers]:
             member, own = chunk.members[who], frame_for(chunk, frame, who)
             if member.fault != NO_FAULT:

@@ -6,17 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
+from multistate.compiler.polynomials import MOST_DEGREE
 from multistate.engines.contract import Plan
 from multistate.engines.runtime.faults import IN_STATE, TOO_SHARP, fail
-from multistate.engines.runtime.jit import Frame, Record, call, helper, inline
+from multistate.engines.runtime.jit import Frame, Record, call, helper, inline, prefetch
 from multistate.engines.runtime.quadrature import DONE, SHARP, Integrand, integrate
-from multistate.engines.runtime.rules import CONSTANT, CURVED, NO_AMOUNTS, Rules
+from multistate.engines.runtime.rules import CONSTANT, NO_AMOUNTS, POLYNOMIAL, Rules
 
 # The layers of a table of weights by (layer, grid point, outcome): the discount; a state amount's
-# weight; and the running sums of the weight, and of the point times the weight, before each point.
-DISCOUNT, WEIGHT, _SUM, _MOMENT = range(4)
+# weight; and for each power in turn, the sum before each point of the weight times that power of
+# the point.
+DISCOUNT, WEIGHT, _SUM = range(3)
 # In continuous time the table has one entry for each outcome, its rate of discount.
 _DECAY = 0
+# A polynomial is summed by its terms only if they are no more than this many times the result.
+_MOST_CANCELLATION = 1e5
 
 
 class Discounting(NamedTuple):
@@ -30,7 +34,8 @@ def blank_weights(plan: Plan) -> tuple[Array, Array]:
     """An empty table of weights for each strategy, and the time that each grid point stands for."""
     outcomes, grid = len(plan.model.outcomes), plan.grid
     spans = grid.weights() * float(grid.step) if grid and outcomes else np.empty(0)
-    return np.zeros((len(plan.strategies), 4, len(spans) + 1, outcomes)), spans
+    layers = _SUM + MOST_DEGREE + 1
+    return np.zeros((len(plan.strategies), layers, len(spans) + 1, outcomes)), spans
 
 
 @helper
@@ -42,8 +47,17 @@ def fill_weights(decays: int, frame: Frame, spans: Array, weights: Array) -> Non
         for point in range(len(spans)):
             weights[DISCOUNT, point, outcome] = discount = math.exp(-decay * point)
             weights[WEIGHT, point, outcome] = weight = discount * spans[point]
-            weights[_SUM, point + 1, outcome] = weights[_SUM, point, outcome] + weight
-            weights[_MOMENT, point + 1, outcome] = weights[_MOMENT, point, outcome] + point * weight
+            for layer in range(_SUM, len(weights)):
+                weights[layer, point + 1, outcome] = weights[layer, point, outcome] + weight
+                weight *= point
+
+
+@inline
+def expect_point(weights: Array, state: Record, point: int) -> None:
+    """Fetch the weights for a move at a grid point. A long grid's do not stay in the cache."""
+    prefetch(weights[DISCOUNT, point])
+    for layer in range(_SUM, _SUM + state.degree + 1):
+        prefetch(weights[layer, point])
 
 
 @inline
@@ -84,45 +98,81 @@ def add_stay(
 def _add_integral(
     frame: Frame, work: Array, state: Record, start: float, end: float, totals: Array
 ) -> None:
-    values = frame.out
+    """Take the stay from break to break in closed form, and whatever is left by quadrature."""
+    while state.piece and start < end:
+        stop = end
+        if state.has_breaks:
+            stop = min(call(state.breaks, frame, start + 1e-12 * max(start, 1.0), 0.0), end)
+        is_sound = call(state.piece, frame, start, stop) == 1
+        for outcome in range(len(totals)):
+            is_sound &= math.isfinite(frame.out[outcome])
+        if not is_sound:
+            break
+        for outcome in range(len(totals)):
+            totals[outcome] += frame.out[outcome]
+        start = stop
+    if start < end:
+        _add_by_quadrature(frame, work, state, start, end, totals)
+
+
+@helper
+def _add_by_quadrature(
+    frame: Frame, work: Array, state: Record, start: float, end: float, totals: Array
+) -> None:
     if state.accrual == CONSTANT:
-        call(state.amounts, frame, start, end)
-    else:
-        amounts = Integrand(state.amounts, state.breaks, len(totals), state.widest, state.resolved)
-        ending, time = integrate(amounts, frame, start, end, math.inf, work)
-        if ending != DONE:
-            fail(frame, TOO_SHARP if ending == SHARP else IN_STATE, time, -1)
-        values = work[0]
+        fail(frame, IN_STATE, start, -1)
+    amounts = Integrand(state.amounts, state.breaks, len(totals), state.widest, state.resolved)
+    ending, time = integrate(amounts, frame, start, end, math.inf, work)
+    if ending != DONE:
+        fail(frame, TOO_SHARP if ending == SHARP else IN_STATE, time, -1)
     for outcome in range(len(totals)):
-        if not math.isfinite(values[outcome]):
+        if not math.isfinite(work[0, outcome]):
             fail(frame, IN_STATE, start, -1)
-        totals[outcome] += values[outcome]
+        totals[outcome] += work[0, outcome]
 
 
 @helper
 def _add_points(
     frame: Frame, weights: Array, state: Record, first: int, end: int, totals: Array
 ) -> None:
-    """Take the points in runs over which the amounts are straight, reading each run's ends."""
+    """Take the points in runs over which the amounts are constant or polynomial, or else singly."""
     while first < end:
-        stop = end if state.accrual == CONSTANT else first + 1
-        if state.accrual != CONSTANT and state.accrual != CURVED:
-            # A point that lies on a break may belong to either side, so it stands alone.
-            edge = min(call(state.breaks, frame, first - 1e-6, 0.0), end)
-            stop = max(math.ceil(edge - 1e-6), stop)
-        is_sloped = state.accrual != CONSTANT and stop > first + 1
-        for side in range(1 + is_sloped):
-            point = stop - 1 if side else first
-            call(state.amounts, frame, point, 0.0)
+        stop = end
+        if state.accrual == POLYNOMIAL:
+            if state.has_breaks:
+                # A point that lies on a break may belong to either side, so it stands alone.
+                edge = min(call(state.breaks, frame, first - 1e-6, 0.0), end)
+                stop = max(math.ceil(edge - 1e-6), first + 1)
+            if stop > first + 1 and _add_polynomial(frame, weights, state, first, stop, totals):
+                first = stop
+        while first < stop:
+            after = stop if state.accrual == CONSTANT else first + 1
+            call(state.amounts, frame, first, 0.0)
             for outcome in range(len(totals)):
                 if not math.isfinite(frame.out[outcome]):
-                    fail(frame, IN_STATE, point, -1)
-                weight = weights[_SUM, stop, outcome] - weights[_SUM, first, outcome]
-                if stop == first + 1:
+                    fail(frame, IN_STATE, first, -1)
+                weight = weights[_SUM, after, outcome] - weights[_SUM, first, outcome]
+                if after == first + 1:
                     weight = weights[WEIGHT, first, outcome]
-                elif is_sloped:
-                    moment = weights[_MOMENT, stop, outcome] - weights[_MOMENT, first, outcome]
-                    late = (moment - first * weight) / (stop - 1 - first)
-                    weight = late if side else weight - late
                 totals[outcome] += weight * frame.out[outcome]
-        first = stop
+            first = after
+
+
+@inline
+def _add_polynomial(
+    frame: Frame, weights: Array, state: Record, first: int, stop: int, totals: Array
+) -> bool:
+    """Add a run of points by the sums of their powers, unless that would be wrong or inexact."""
+    is_sound = call(state.piece, frame, first, stop - 1) == 1
+    start, end, terms = np.uint64(first), np.uint64(stop), np.uint64(state.degree + 1)
+    for outcome in range(np.uint64(len(totals))):
+        value = size = 0.0
+        for power in range(terms):
+            sums, coefficient = weights[np.uint64(_SUM) + power], frame.out[outcome * terms + power]
+            value += coefficient * (sums[end, outcome] - sums[start, outcome])
+            size += abs(coefficient) * sums[end, outcome]
+        is_sound &= size <= _MOST_CANCELLATION * (abs(value) + abs(totals[outcome])) < math.inf
+        frame.out[outcome] = value
+    for outcome in range(len(totals) if is_sound else 0):
+        totals[outcome] += frame.out[outcome]
+    return is_sound

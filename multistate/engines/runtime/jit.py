@@ -146,6 +146,23 @@ def _invoke(context: Any, address: Any, row: Any, shared: Any, out: Any, t: Any,
 invoke: Callable[[int, Array, Array, Array, float, float], float] = _invoke
 
 
+@intrinsic
+def _prefetch(context: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start = context.make_array(signature.args[0])(context, builder, args[0]).data
+        word, address = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(fetch, [builder.bitcast(start, address), word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return numba.none(values), generate
+
+
+# Asks the processor to bring the start of an array into its cache, and does not wait for it.
+prefetch: Callable[[Array], None] = _prefetch
+
+
 @inline
 def call(address: int, frame: Frame, t: float, u: float) -> float:
     """Run a compiled function for the person in `frame`."""

@@ -26,7 +26,7 @@ def output_times_of(plan: Plan) -> OutputTimes:
     """The output times of a run."""
     outputs = np.append(plan.outputs * (1 if plan.grid else 1 + SAME_TIME), np.inf)
     cells = max(16 * len(outputs), 4096)
-    scale = 1.0 if plan.grid and plan.end <= 100_000 else cells / plan.end
+    scale = 1.0 if plan.grid and plan.end <= cells else cells / plan.end
     starts = np.arange(int(plan.end * scale) + 2) / scale * (1 - 1e-15)
     return OutputTimes(outputs, np.searchsorted(outputs, starts).astype(np.int32), scale, plan.end)
 

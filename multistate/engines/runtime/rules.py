@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.bounds import bound, can_bound
+from multistate.compiler.bounds import bound, can_bound, ceiling
 from multistate.compiler.breaks import Shape
+from multistate.compiler.polynomials import MOST_DEGREE, Polynomials
 from multistate.compiler.process import GRID_ROUNDING, Exit, Process, T, U
 from multistate.compiler.program import Machine, Routine
 from multistate.compiler.resolution import resolved
@@ -17,15 +18,16 @@ from multistate.compiler.rounding import tidied
 from multistate.engines.runtime.edges import arrival_fields, exit_fields, exit_range
 from multistate.engines.runtime.jit import Fields, table
 from multistate.engines.runtime.randomness import name_key
+from multistate.engines.runtime.steps import step_in
 from multistate.expressions import nodes
 from multistate.expressions.nodes import ZERO, Node, apply, where
 from multistate.expressions.units import unit_length
-from multistate.model.definition import ROUNDING, Entrants
+from multistate.model.definition import Entrants
 
 # How the time of an exit is found. An exit that reads count() has no time of its own.
 THINNED, INTEGRATED, WAITED, READS_COUNT = range(4)
 # How a state's amounts change during a stay.
-NO_AMOUNTS, CONSTANT, LINEAR, CURVED = range(4)
+NO_AMOUNTS, CONSTANT, POLYNOMIAL, CURVED = range(4)
 
 # A hazard that is the same for everyone has its range tabulated, in slices of the first cells.
 SLICES, SQUEEZED_CELLS = 32, 12
@@ -33,6 +35,8 @@ SLICES, SQUEEZED_CELLS = 32, 12
 # first still wins, they are spread over that part by their logarithm, which has this range.
 OPENING, LOG_SPAN = 1e-9, 750.0
 _FINEST_LEVEL = 18
+# A piece of a stay ends on breaks, so it is read this far inside, in proportion to its length.
+_INSET = 1e-9
 _WIDEST_CELL = {"year": (16, "year"), "month": (16, "year"), "hour": (1, "month")}
 
 EXIT = np.dtype(
@@ -45,8 +49,8 @@ EXIT = np.dtype(
 )
 STAY = np.dtype(
     [("widest", "f8")]
-    + [(name, "i8") for name in ("first", "last", "visits", "accrual")]
-    + [(name, "i8") for name in ("stay", "amounts", "breaks", "resolved")]
+    + [(name, "i8") for name in ("first", "last", "visits", "accrual", "degree", "has_breaks")]
+    + [(name, "i8") for name in ("stay", "amounts", "piece", "breaks", "resolved")]
 )
 _ORIGIN = np.dtype([("draw", "i8")])
 
@@ -164,7 +168,8 @@ class RuleWriter:
             initial=machine.address(initial),
             decays=machine.address(decays),
         )
-        out_size, notes = self.outcomes + 2, list(dict.fromkeys(self.notes))
+        out_size = (MOST_DEGREE + 1) * self.outcomes + 2
+        notes = list(dict.fromkeys(self.notes))
         return CompiledRules(process, rules, machine, self.drawn, out_size, notes)
 
     def _origin(self, entrants: Entrants) -> Fields:
@@ -187,35 +192,44 @@ class RuleWriter:
         fields = exit_range(process, state) | {"visits": self.visits.get(state, -1)}
         amounts = process.amounts[state]
         if self.every_step:
-            fields["stay"] = self._stay(state)
+            fields["stay"] = program.stay(step_in(process, state), self.key, process.width)
         if all(amount is ZERO for amount in amounts):
             return fields | {"accrual": NO_AMOUNTS}
+        fields |= self._summing(amounts) if process.step else self._integrating(amounts)
         shape = Shape(amounts)
-        if process.step:
-            accrual = CONSTANT if shape.is_steady else LINEAR if shape.is_linear else CURVED
-            function = program.vector(amounts, memo=accrual == CURVED)
-        elif shape.is_steady:
-            values = (x * _annuity(decay) for x, decay in zip(amounts, process.decays, strict=True))
-            accrual, function = CONSTANT, program.vector(list(values))
-        else:
-            accrual, function = CURVED, program.vector(process.discounted(amounts))
-            fields["resolved"] = self._resolved(process.discounted(amounts))
         return fields | {
-            "accrual": accrual,
-            "amounts": function,
+            "has_breaks": shape.has_breaks,
             "breaks": program.scalar(shape.next_break()),
             "widest": self._widest(amounts, f"An amount in state {self.model.states[state]!r}"),
         }
 
-    def _stay(self, state: int) -> Routine:
-        """Each exit has its own draw, so one's chance hardly alters who takes the others."""
-        process, chances = self.process, {}
-        left = nodes.ONE
-        for edge, chance in zip(process.exits[state], process.chances(state), strict=True):
-            given = where(chance < left, chance / left, chance > 0)
-            chances[name_key("transition", edge.transition.name)], left = given, left - chance
-        is_valid = process.step_check(state) <= 1 + ROUNDING
-        return self.program.stay(chances, is_valid, process.amounts[state], self.key, process.width)
+    def _summing(self, amounts: Sequence[Node]) -> Fields:
+        """How a state's amounts are added up over grid points."""
+        program = self.program
+        if Shape(amounts).is_steady:
+            return {"accrual": CONSTANT, "amounts": program.vector(amounts)}
+        curves = Polynomials(amounts, origin=ZERO, ends=(T, U))
+        if not curves.are_plain:
+            return {"accrual": CURVED, "amounts": program.vector(amounts, memo=True)}
+        return {
+            "accrual": POLYNOMIAL,
+            "amounts": program.vector(amounts),
+            "degree": curves.degree,
+            "piece": program.vector(curves.coefficients(), curves.is_one_piece),
+        }
+
+    def _integrating(self, amounts: Sequence[Node]) -> Fields:
+        """How a state's amounts are integrated over a stay."""
+        process, program, inset = self.process, self.program, _INSET * (U - T)
+        curves = Polynomials(amounts, origin=T, ends=(T + inset, U - inset))
+        fields: Fields = {"accrual": CURVED}
+        if curves.exist:
+            piece = program.vector(curves.integrals(process.decays, U), curves.is_one_piece)
+            if Shape(amounts).is_steady:
+                return {"accrual": CONSTANT, "piece": piece}
+            fields = {"accrual": POLYNOMIAL, "piece": piece}
+        values = process.discounted(amounts)
+        return fields | {"amounts": program.vector(values), "resolved": self._resolved(values)}
 
     def _exit(self, edge: Exit) -> Fields:
         name = edge.transition.name
@@ -298,26 +312,9 @@ class RuleWriter:
         return step + nodes.lesser(nodes.greater(apply("otherwise", share, 0), 0), 1 - 1e-7)
 
 
-def ceiling(hazard: Node, ranges: dict[Node, tuple[Node, Node]]) -> Node:
-    """An upper bound on `hazard`, made negative where the hazard might be invalid."""
-    span = bound(hazard, ranges)
-    # The library's exp and pow are not monotone to the last bit.
-    high = span.high if span.is_point else span.high * (1 + 1e-9)
-    high = nodes.greater(apply("otherwise", high, math.inf), 0)
-    return where(apply("otherwise", span.doubt, 1), -high - 1e-300, high)
-
-
 def unseen_jumps(what: str) -> str:
     """The note for an integral whose jumps cannot all be foreseen."""
     return (
         f"{what} is integrated numerically without knowing where it jumps, so a spike far "
         "shorter than a hundredth of the run could be missed."
     )
-
-
-def _annuity(decay: Node) -> Node:
-    """The present value of one unit per tick from `T` to `U`."""
-    span = U - T
-    if decay is ZERO:
-        return span
-    return where(decay, apply("exp", -decay * T) * -apply("expm1", -decay * span) / decay, span)
