@@ -5,13 +5,13 @@ entry, the point at which its clock began, and at each date a lag, the steps sin
 an expression need only be computed once for each point of the axes that it varies along.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import Flag, auto
 from functools import cache, reduce
 
 from multistate.compiler.process import T, slot
 from multistate.expressions import nodes
-from multistate.expressions.nodes import ONE, Node, apply, leaf
+from multistate.expressions.nodes import NAN, ONE, Node, apply, leaf, where
 
 
 class Axes(Flag):
@@ -40,6 +40,7 @@ _INPUTS = {
     "mass": Axes.ALL,
     "sum": Axes.RUN | Axes.BASE | Axes.DATE,  # its value is the expression added up over bins
 }
+_MOST_EXPONENT = 230.0  # so that a factor each by date, lag and entry have a product in range
 
 
 def axes_of(node: Node) -> Axes:
@@ -60,6 +61,11 @@ def is_tabulated(node: Node) -> bool:
 @cache
 def _has_table(axes: Axes) -> bool:
     return not (Axes.DATE in axes or Axes.BIN in axes) or axes == Axes.DATE
+
+
+def is_by_bin(node: Node) -> bool:
+    """Whether `node` has to be computed afresh for each bin at each date."""
+    return bool(axes_of(node) & Axes.BIN) and not _has_table(axes_of(node))
 
 
 def tabulated_parts(roots: Sequence[Node]) -> list[Node]:
@@ -86,25 +92,79 @@ def _ahead(node: Node) -> float | None:
     return 0.0 if node is T else None
 
 
-def with_logarithms(root: Node) -> Node:
-    """`root` with each power that varies in time given a second form, as exp(power * log(base)).
+def with_shortcuts(root: Node) -> Node:
+    """`root` with less left to compute for each bin, and the same value but for rounding.
 
-    The logarithm, or its terms, often vary along fewer axes than the power does. The second form
-    is NaN for a negative base, and then the first is used.
+    Factors are gathered by their axes. Powers, exponentials and logarithms get a second form, made
+    of parts with fewer axes: "shortcut" is its first argument, or its second where that is NaN.
     """
+    return nodes.rewrite(root, _shortened)
 
-    def restated(node: Node) -> Node:
-        if node.op != "pow" or not axes_of(node) & Axes.TIME:
-            return node
+
+def usual_parts(roots: Sequence[Node]) -> list[Node]:
+    """The parts that are computed while every shortcut holds."""
+
+    def taken(node: Node) -> Node:
+        return node.args[0] if node.op == "shortcut" else node
+
+    return nodes.walk(nodes.rewrite(root, taken) for root in roots)
+
+
+def _shortened(node: Node) -> Node:
+    if node.op == "pow" and axes_of(node) & Axes.TIME:
         base, power = node.args
         if power is nodes.const(2):
             return base * base
-        return apply("pow", base, power, apply("exp", power * _logarithm(base)))
+        exponent = power * _logarithm(base)
+        return apply("shortcut", _exponential(exponent) or apply("exp", exponent), node)
+    if not is_by_bin(node):
+        return node
+    if node.op in ("mul", "div"):
+        return reduce(Node.__mul__, _gathered(_factors(node), Node.__mul__))
+    if node.op == "exp" and (product := _exponential(node.args[0])):
+        return apply("shortcut", product, node)
+    if node.op == "log" and (summed := _logarithm(node.args[0])) is not node:
+        return apply("shortcut", summed, node)
+    return node
 
-    return nodes.rewrite(root, restated)
+
+def _factors(node: Node) -> list[Node]:
+    if is_by_bin(node) and node.op == "mul":
+        return [factor for arg in node.args for factor in _factors(arg)]
+    if is_by_bin(node) and node.op == "div" and not is_by_bin(node.args[1]):
+        return [*_factors(node.args[0]), 1 / node.args[1]]
+    return [node]
+
+
+def _terms(node: Node) -> list[Node]:
+    """What `node` is the sum of, with factors multiplied out."""
+    if not is_by_bin(node):
+        return [node]
+    match node.op, node.args:
+        case "shortcut", (first, _):
+            return _terms(first)
+        case "add", (first, second):
+            return _terms(first) + _terms(second)
+        case "sub", (first, second):
+            return _terms(first) + _terms(-second)
+        case "neg", (first,):
+            return [-term for term in _terms(first)]
+        case "mul", (factor, other) if not axes_of(factor) & Axes.TIME:
+            return [factor * term for term in _terms(other)]
+    return [node]
+
+
+def _exponential(exponent: Node) -> Node | None:
+    """As a product, if that spares an exponential for each bin. NaN wherever it could overflow."""
+    groups = grouped(_terms(exponent))
+    if len(groups) == 1 or any(map(is_by_bin, groups)):
+        return None
+    factors = (where(apply("abs", x) < _MOST_EXPONENT, apply("exp", x), NAN) for x in groups)
+    return reduce(Node.__mul__, factors)
 
 
 def _logarithm(node: Node) -> Node:
+    """As a sum, where the factors have fewer axes than their product. NaN if one is negative."""
     if node.op in ("mul", "div") and axes_of(node) not in map(axes_of, node.args):
         first, second = map(_logarithm, node.args)
         return first + second if node.op == "mul" else first - second
@@ -123,8 +183,12 @@ def factored(node: Node) -> tuple[Node, Node]:
 
 def grouped(terms: Iterable[Node]) -> list[Node]:
     """Terms added up by their axes, starting with those that are the same in every bin."""
+    return _gathered(terms, Node.__add__)
+
+
+def _gathered(parts: Iterable[Node], join: Callable[[Node, Node], Node]) -> list[Node]:
     groups: dict[int, list[Node]] = {}
-    for term in terms:
-        axes = axes_of(term)
-        groups.setdefault((axes & Axes.TIME).value if axes & Axes.BIN else 0, []).append(term)
-    return [nodes.total(groups[key]) for key in sorted(groups)]
+    for part in parts:
+        axes = axes_of(part)
+        groups.setdefault((axes & Axes.TIME).value if axes & Axes.BIN else 0, []).append(part)
+    return [reduce(join, groups[key]) for key in sorted(groups)]

@@ -1,19 +1,20 @@
 """Writes expressions as LLVM instructions on vectors, with one run in each lane.
 
 No lane's value depends on another's. Where they vary in time, exponentials and logarithms are
-inline series, good to a few units in the last place. Any other function, and any argument outside
+series, good to a few units in the last place. Any other function, and any argument outside
 a series' range, goes lane by lane through the scalar `Emitter`.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 from llvmlite import ir
 
-from multistate.compiler.axes import Axes, axes_of
+from multistate.compiler.axes import MASS, Axes, axes_of, is_by_bin
 from multistate.compiler.emit import DOUBLE, INTEGER, Emitter
-from multistate.expressions.nodes import NAN, Node
+from multistate.expressions.nodes import NAN, Node, apply, walk
 
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 _INTRINSICS = {"sqrt": "sqrt", "floor": "floor", "abs": "fabs", "multiply_add": "fmuladd"}
@@ -30,7 +31,7 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 # Taylor's series, cut where the next term is under 2e-17 of the sum.
 _EXP_TERMS = [1 / math.factorial(power) for power in range(2, 14)]
 _ATANH_TERMS = [2 / power for power in range(3, 23, 2)]
-_MOST_EXPONENT, _MOST_SIZE = 700.0, 1e300
+_SMALL, _MOST_EXPONENT, _MOST_SIZE = 0.08, 700.0, 1e300
 _NEXT_TO_NOTHING = 1e-280  # Arithmetic near underflow is very slow on some processors.
 
 
@@ -38,8 +39,8 @@ class VectorEmitter(Emitter):
     """An `Emitter` whose values have `lanes` elements.
 
     It knows three more operations. `multiply_add` is a * b + c. `if_any` is its second
-    argument, or 0 where the first is next to nothing. A third argument of `pow` is its value,
-    unless that is NaN.
+    argument, or 0 where the first is next to nothing. `shortcut` is its first argument; only
+    where that is NaN does it compute its second.
     """
 
     def __init__(
@@ -52,7 +53,7 @@ class VectorEmitter(Emitter):
 
     def constant(self, value: float) -> Any:
         """A number in every lane."""
-        return self.vector([DOUBLE(value)] * self.lanes)
+        return _constant(repr(float(value)), self.lanes)
 
     def broadcast(self, value: Any) -> Any:
         """A scalar in every lane."""
@@ -68,6 +69,27 @@ class VectorEmitter(Emitter):
         bits = ir.IntType(self.lanes)
         return self.builder.icmp_unsigned("==", self.builder.bitcast(holds, bits), bits(-1))
 
+    def emit(self, roots: Sequence[Node], is_input: Callable[[Node], bool]) -> list[Any]:
+        def is_whole(node: Node) -> bool:
+            return node in self.values or is_input(node) or node.op == "shortcut"
+
+        for node in walk(roots, until=is_whole):
+            if node not in self.values:
+                if is_input(node):
+                    self.values[node] = self._load(node)
+                elif node.op == "shortcut":
+                    self.values[node] = self._shortcut(node, is_input)
+                else:
+                    self.values[node] = self._operate(node)
+        return [self.values[root] for root in roots]
+
+    def _shortcut(self, node: Node, is_input: Callable[[Node], bool]) -> Any:
+        (quick,) = self.emit(node.args[:1], is_input)
+        exists, outside = self.builder.fcmp_ordered("ord", quick, quick), dict(self.values)
+        value = self._or_else(quick, exists, lambda: self.emit(node.args[1:], is_input)[0])
+        self.values = outside
+        return value
+
     def _operate(self, node: Node) -> Any:
         builder, op, zero = self.builder, node.op, self.constant(0)
         args = [self.values[arg] for arg in node.args]
@@ -79,7 +101,7 @@ class VectorEmitter(Emitter):
             holds = builder.fcmp_ordered(_RELATIONS[op], *args)
             return self._passing_nan(builder.select(holds, self.constant(1), zero), *args)
         if op in _SERIES and axes_of(node) & Axes.TIME:
-            return self._or_by_lane(node, *self._series(op, args[0]))
+            return self._by_series(node, args[0])
         match op:
             case "const":
                 return self.constant(node.value)
@@ -95,9 +117,6 @@ class VectorEmitter(Emitter):
             case "if_any":
                 is_some = builder.fcmp_unordered(">=", args[0], self.constant(_NEXT_TO_NOTHING))
                 return builder.select(is_some, args[1], zero)
-            case "pow" if len(args) == 3:
-                exists = builder.fcmp_ordered("ord", args[2], args[2])
-                return self._or_by_lane(node.args[0] ** node.args[1], args[2], exists)
         return self._by_lane(node)
 
     def _intrinsic(self, name: str, *args: Any) -> Any:
@@ -131,11 +150,39 @@ class VectorEmitter(Emitter):
             result = self.builder.insert_element(result, in_lane(index), _LANE(index))
         return result
 
-    def _or_by_lane(self, node: Node, quick: Any, is_good: Any) -> Any:
+    def _by_series(self, node: Node, x: Any) -> Any:
+        def in_full() -> Any:
+            return self.builder.call(self._function(node.op), [x])
+
+        if node.op not in ("exp", "expm1") or not is_by_bin(node):
+            return in_full()
+        # The hazard over one step is seldom large, and then a few terms are enough.
+        short = self._fused(self.builder.fmul(x, x), self._polynomial(_EXP_TERMS[:8], x), x)
+        if node.op == "exp":
+            short = self.builder.fadd(short, self.constant(1))
+        return self._or_else(short, self._is_within(x, _SMALL), in_full)
+
+    def _function(self, op: str) -> Any:
+        """A series is written once and called, which keeps a large model quick to compile."""
+        module, name = self.builder.module, f"series.{op}"
+        if name not in module.globals:
+            function = ir.Function(module, ir.FunctionType(self.vector, [self.vector]), name)
+            function.linkage, function.calling_convention = "internal", "fastcc"
+            builder = ir.IRBuilder(function.append_basic_block())
+            inner = VectorEmitter(builder, self._load, self._keep, self.lanes)
+            inner.values[MASS] = x = function.args[0]  # It stands for a value that varies by lane.
+            by_lane = partial(inner._by_lane, apply(op, MASS))
+            builder.ret(inner._or_else(*inner._series(op, x), by_lane))
+        return module.globals[name]
+
+    def _is_within(self, x: Any, limit: float) -> Any:
+        return self.builder.fcmp_ordered("<", self._intrinsic("fabs", x), self.constant(limit))
+
+    def _or_else(self, quick: Any, is_good: Any, slow: Callable[[], Any]) -> Any:
         """`quick` in the lanes where it is good, as it nearly always is in all."""
         builder, before = self.builder, self.builder.block
         with builder.if_then(builder.not_(self.everywhere(is_good)), likely=False):
-            mended, mending = builder.select(is_good, quick, self._by_lane(node)), builder.block
+            mended, mending = builder.select(is_good, quick, slow()), builder.block
         result = builder.phi(self.vector)
         result.add_incoming(quick, before)
         result.add_incoming(mended, mending)
@@ -163,8 +210,7 @@ class VectorEmitter(Emitter):
         scale = builder.bitcast(bits, self.vector)
         growth = self._fused(builder.fmul(rest, rest), self._polynomial(_EXP_TERMS, rest), rest)
         value = self._fused(scale, growth, scale if op == "exp" else builder.fsub(scale, one))
-        size = self._intrinsic("fabs", x)
-        return value, builder.fcmp_ordered("<", size, self.constant(_MOST_EXPONENT))
+        return value, self._is_within(x, _MOST_EXPONENT)
 
     def _logarithm(self, x: Any) -> tuple[Any, Any]:
         """x is 2^k m, with m within a factor of root 2 of 1; log(m) is 2 atanh((m-1) / (m+1))."""
@@ -199,3 +245,9 @@ class VectorEmitter(Emitter):
 
     def _integer(self, value: int) -> Any:
         return self._integers([INTEGER(value)] * self.lanes)
+
+
+@lru_cache(256)
+def _constant(number: str, lanes: int) -> Any:
+    """Kept, since llvmlite is slow to write one out. As text, -0.0 differs from 0.0."""
+    return ir.VectorType(DOUBLE, lanes)([DOUBLE(float(number))] * lanes)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from multistate.compiler.axes import Axes, with_logarithms
+from multistate.compiler.axes import LAG, Axes, with_shortcuts
 from multistate.compiler.loops import Nest
 from multistate.compiler.process import T
 from multistate.expressions.evaluate import evaluate
@@ -16,7 +16,8 @@ X = leaf("param", "x") * (T + 1)
     ("node", "ulps"),
     [
         *((apply(op, X), 3) for op in ("exp", "expm1", "log", "log1p", "stretch")),
-        *((with_logarithms(X**power), 2_000) for power in (0, 0.3, 2, 3, -1.5)),
+        *((apply(op, X + LAG), 3) for op in ("exp", "expm1")),
+        *((with_shortcuts(X**power), 2_000) for power in (0, 0.3, 2, 3, -1.5)),
     ],
 )
 def test_series_match_numpy_over_all_doubles(node, ulps):
@@ -30,9 +31,9 @@ def test_series_match_numpy_over_all_doubles(node, ulps):
         nest.points = nest.index(1)
         for by_run in (False, True):
             nest.fill_tables(nest.index, by_run=by_run)
-        nest.at[Axes.DATE] = nest.index(0)
+        nest.at[Axes.DATE] = nest.at[Axes.LAG] = nest.index(0)
         nest.set("y", nest.at[Axes.RUN], nest.value(node))
     nest.compile()([values, found], np.zeros(1, int), 1)
-    plain = node.args[0] ** node.args[1] if node.op == "pow" else node
-    exact = evaluate(plain, {X.args[0]: values, T: 0})
+    plain = node.args[1] if node.op == "shortcut" else node
+    exact = evaluate(plain, {X.args[0]: values, T: 0, LAG: 0})
     np.testing.assert_allclose(found, exact, ulps * 2.0**-52, 1e-320)

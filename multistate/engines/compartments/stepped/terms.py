@@ -15,8 +15,8 @@ from multistate.compiler.axes import (
     factored,
     grouped,
     in_tunnel,
-    is_tabulated,
-    with_logarithms,
+    is_by_bin,
+    with_shortcuts,
 )
 from multistate.compiler.process import Process, T
 from multistate.expressions import nodes
@@ -83,7 +83,7 @@ def terms_of(process: Process, kind: Kind, *, flows: bool) -> Terms:
 def arriving(process: Process) -> list[Node]:
     """The people that each stream of arrivals brings in the step from `T`."""
     means = (nodes.substitute(rate, {T: T + 0.5}) for rate in process.arrival_rates)
-    return [with_logarithms(where(mean < _MOST_ARRIVALS, mean, NAN)) for mean in means]
+    return [with_shortcuts(where(mean < _MOST_ARRIVALS, mean, NAN)) for mean in means]
 
 
 def _if_any(people: Node, value: Node) -> Node:
@@ -111,10 +111,10 @@ class _Step:
         for target in dict.fromkeys(edge.target for edge in self._exits):
             exits = [index for index in every if self._exits[index].target == target]
             landing, chance = self._kind.landings[exits[0]], self._chance(exits)
-            people = _in_bin(chance) if landing == SAME else self._over_bins(chance)
+            people = _in_bin(with_shortcuts(chance)) if landing == SAME else self._over_bins(chance)
             routes.append(Route(exits[0], landing, people))
         return Terms(
-            staying=_if_any(MASS, MASS - MASS * leaving),
+            staying=_if_any(MASS, MASS - MASS * with_shortcuts(leaving)),
             present=self._over_bins(ONE),
             routes=routes,
             flows=[
@@ -124,7 +124,7 @@ class _Step:
         )
 
     def _restated(self, node: Node) -> Node:
-        return with_logarithms(in_tunnel(node, self._kind.clocks))
+        return in_tunnel(node, self._kind.clocks)
 
     def _split(self, hazards: list[Node]) -> None:
         """Find the chance of leaving from those of each group of hazards, if they have tables.
@@ -133,7 +133,7 @@ class _Step:
         """
         groups = grouped(hazards)
         summed = nodes.total(groups)
-        if not all(is_tabulated(group) or not axes_of(group) & Axes.BIN for group in groups):
+        if any(map(is_by_bin, groups)):
             groups = [summed]
         leaves, *others = (-apply("expm1", -group) for group in groups)
         for other in others:
@@ -165,8 +165,8 @@ class _Step:
     def _over_bins(self, each: Node) -> Node:
         """The sum over a base's people of what `each` has."""
         if not self._kind.clocks:
-            return _in_bin(each)
-        common, rest = factored(each)
+            return _in_bin(with_shortcuts(each))
+        common, rest = factored(with_shortcuts(each))
         summed = leaf("sum", _in_bin(rest))
         return summed if common is ONE else _if_any(leaf("sum", MASS), common * summed)
 
