@@ -8,14 +8,13 @@ import pytest
 from scipy import stats
 
 import multistate as ms
-from multistate.compiler.axes import Axes, axes_of, is_tabulated
+from multistate.compiler.axes import is_by_bin, usual_parts
 from multistate.compiler.groups.representatives import Rule
 from multistate.engines.compartments.builder import CompartmentBuilder, by_base
 from multistate.engines.compartments.expected_start import expected_starts
 from multistate.engines.compartments.stepped import expected, lanes
 from multistate.engines.compartments.stepped.terms import terms_of
 from multistate.engines.contract import STOP, Stopped
-from multistate.expressions.nodes import walk
 from multistate.model.model import definition_of
 from multistate.runner.settings import Options, resolve_setup
 from tests.helpers import build, final_share
@@ -30,6 +29,8 @@ RATES = [
     "0.4 if {clock} < 2 * k else 0.1 * risk",
     "0.01 * (1 + time + {clock}) ** k * risk",
     "0.02 * (time - 4) ** 2 / (1 + log(1 + k + {clock}))",
+    "k * exp(0.03 * (age - 90) - 0.2 * {clock})",
+    "0.1 * log((2 + time) * (1 + {clock}) / k)",
     "0",
     "300 * k * (time > 6)",
 ]
@@ -136,10 +137,21 @@ def test_the_two_kernels_agree(seed):
 def test_a_run_has_the_same_bits_in_any_company(seed, monkeypatch):
     plan, compartments, _, start, runs, signal = arguments(random_model(seed), [0.7, 1, 0.8])
     together = in_lanes(plan, compartments, 1, start, runs, signal)
-    monkeypatch.setattr(lanes, "_MOST_LANES", 1 + seed % 2)
+    monkeypatch.setattr(lanes, "LANES", (1, 2, 8)[seed])
     alone = in_lanes(replace(plan, record=frozenset()), compartments, 1, start, runs[2:], signal)
     assert (alone.totals == together.totals[2:]).all()
     assert (alone.occupancy == together.occupancy[2:]).all()
+
+
+def test_a_draw_has_the_same_bits_in_a_psa_of_any_size_on_any_workers():
+    spec = ward("0.07 * k * exp(0.01 * time - 0.1 * duration)").to_dict()
+    spec["parameters"]["k"] = {"value": 1, "dist": "uniform(0.5, 2)"}
+    model = ms.Model.from_dict(spec)
+    few, many = (
+        ms.psa(model, samples=samples, workers=workers, engine="cohort", seed=1).occupancy
+        for samples, workers in ((3, 1), (101, 2))
+    )
+    assert (few == many.isel(replicate=range(3))).all()
 
 
 def test_a_run_that_dwindles_to_nothing_has_the_same_bits_beside_one_that_does_not():
@@ -246,21 +258,54 @@ def test_the_estimate_of_work_knows_that_a_fixed_wait_empties_bins():
     assert long == pytest.approx(10 * short)
 
 
-def test_a_sum_of_hazards_by_date_and_by_duration_leaves_only_arithmetic_for_each_bin():
-    model = build(
-        "a b c",
-        cycle=1,
-        parameters={"k": 1},
-        onset=("a", "b", {"rate": 0.1}),
-        death=("b", "c", {"after": "weibull(shape=k, scale=3)"}),
-        relapse=("b", "c", {"rate": "0.1 * exp(-duration)"}),
-        other=("b", "c", {"rate": "k * exp(0.1 * time)"}),
-    )
+def operations_for_each_bin(**exits):
+    moves = {name: ("b", "c", way) for name, way in exits.items()}
+    people = {"attributes": {"age": 60}}
+    onset = ("a", "b", {"rate": 0.1})
+    model = build("a b c", cycle=1, parameters={"k": 1}, people=people, onset=onset, **moves)
     compartments = arguments(model)[1]
     (tunnel,) = (kind for kind in lanes.Kinds(compartments).kinds if kind.clocks)
-    parts = walk(terms_of(compartments.process, tunnel, flows=False).by_bin, until=is_tabulated)
-    ops = [x.op for x in parts if x.args and axes_of(x) & Axes.BIN and not is_tabulated(x)]
-    assert sorted(ops) == ["if_any", "if_any", "mul", "multiply_add", "sub"]
+    parts = usual_parts(terms_of(compartments.process, tunnel, flows=False).by_bin)
+    return sorted(part.op for part in parts if part.args and is_by_bin(part))
+
+
+def test_a_sum_of_hazards_by_date_and_by_duration_leaves_only_arithmetic_for_each_bin():
+    assert operations_for_each_bin(
+        death={"after": "weibull(shape=k, scale=3)"},
+        relapse={"rate": "0.1 * exp(-duration)"},
+        other={"rate": "k * exp(0.1 * time)"},
+    ) == ["if_any", "if_any", "mul", "multiply_add", "sub"]
+
+
+@pytest.mark.parametrize(
+    "way",
+    [
+        {"rate": "exp(k * (0.02 * age - duration) - 3)"},
+        {"rate": "(1 + duration) ** k / age * exp(0.1 * time) / (2 + duration)"},
+        {"rate": "(duration / age) ** k"},
+        {"after": "weibull(shape=k, scale=300 / age)"},
+    ],
+)
+def test_a_hazard_that_is_a_product_leaves_one_exponential_for_each_bin(way):
+    found = operations_for_each_bin(death=way)
+    assert [op for op in found if op in ("exp", "expm1", "log", "pow", "div")] == ["expm1"]
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "min(exp(100 * (time - duration) - 305), 0.5)",
+        "0.2 / (1 + exp(90 * k * duration - 80 * time))",
+        "0.01 * ((-1 - duration) * (-1 - time)) ** 0.5",
+        "0.1 * log((-1 - duration) * (-1 - time))",
+        "0.2 + 0.1 * (duration - time / 2) ** 3 / 1000",
+    ],
+)
+def test_a_shortcut_is_not_taken_where_its_parts_overflow_or_are_negative(rate):
+    moves = {"onset": ("a", "b", {"rate": 0.2}), "death": ("b", "c", {"rate": rate})}
+    given = arguments(build("a b c", until=14, cycle=1, parameters={"k": 1}, **moves), [1, 0.01])
+    general = expected.general_steps(*given)
+    np.testing.assert_allclose(in_lanes(*given).occupancy, general.occupancy, 1e-11)
 
 
 def test_the_kernel_stops_when_asked():

@@ -1,25 +1,24 @@
 """Estimates the nanoseconds that a run takes on each kernel, from the plan alone."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.axes import Axes, axes_of, is_tabulated
+from multistate.compiler.axes import Axes, axes_of, is_by_bin, usual_parts
 from multistate.compiler.compartments import Compartments
-from multistate.compiler.process import ENTERED
-from multistate.engines.compartments.stepped.lanes import Kinds, lanes_for
-from multistate.engines.compartments.stepped.terms import terms_of
+from multistate.compiler.process import ENTERED, Process
+from multistate.engines.compartments.stepped.lanes import LANES, Kinds, lanes_for
+from multistate.engines.compartments.stepped.terms import Kind, terms_of
 from multistate.engines.contract import Plan
 from multistate.expressions.evaluate import SPECIAL, evaluate
-from multistate.expressions.nodes import Node, leaves, walk
+from multistate.expressions.nodes import Node, leaves
 from multistate.model.parameters import as_inputs
 
 # Measured in nanoseconds: a compartment's step on the general kernel, and the upkeep of a base's
 # step in lanes; then operations on a whole vector, and those that go lane by lane.
 _CHAIN, _BASE = 60.0, 5.0
-_PLAIN, _DEARER = 0.15, {"div": 1.0, "exp": 4.0, "expm1": 4.0, "log": 5.0, "log1p": 6.0}
+_PLAIN, _DEARER = 0.15, {"div": 1.0, "exp": 4.0, "expm1": 3.0, "log": 5.0, "log1p": 6.0}
 _BY_LANE = {"band": 8.0, "cell": 2.0, "call": 20.0} | dict.fromkeys(SPECIAL, 100.0)
 
 
@@ -31,27 +30,29 @@ def chain_work(plan: Plan, compartments: Compartments, per_bin: int) -> float:
 
 
 def lane_work(plan: Plan, compartments: Compartments) -> float:
-    """On the kernel that steps runs side by side."""
-    kinds, runs = Kinds(compartments), len(plan.samples) * len(plan.strategies)
-    lanes = lanes_for(runs, compartments.size(int(plan.end)))
-    open_bins, work = _open_bins(plan, compartments)[kinds.order], 0.0
-    for kind, first, count in zip(kinds.kinds, kinds.firsts, kinds.counts, strict=False):
-        terms = terms_of(compartments.process, kind, flows="flows" in plan.record)
-        timed = [x for x in walk([*terms.by_bin, *terms.by_base]) if axes_of(x) & Axes.TIME]
-        by_bin = {x for x in timed if axes_of(x) & Axes.BIN and not is_tabulated(x)}
-        work += count * (_BASE + _cost((x for x in timed if x not in by_bin), lanes))
-        if kind.clocks:
-            work += open_bins[first : first + count].sum() * _cost(by_bin, lanes)
-    return float(work * plan.end / min(lanes, runs))
+    """On the kernel that steps runs side by side. It is the same in a PSA of any size."""
+    process, kinds, flows = compartments.process, Kinds(compartments), "flows" in plan.record
+    key = ("lane costs", process.step, kinds.kinds, flows)
+    costs = plan.model.cached(key, lambda: [_costs(process, kind, flows) for kind in kinds.kinds])
+    by_base, by_bin = np.repeat(costs, kinds.counts, axis=0).T
+    work = by_base.sum() + (by_bin * _open_bins(plan, compartments)[kinds.order]).sum()
+    runs = len(plan.strategies) if len(plan.samples) == 1 else LANES
+    return float(work * plan.end / min(runs, lanes_for(LANES, compartments.size(int(plan.end)))))
 
 
-def _cost(parts: Iterable[Node], lanes: int) -> float:
-    return math.fsum(
-        _BY_LANE[part.op] * (lanes if Axes.RUN in axes_of(part) else 1)
-        if part.op in _BY_LANE
-        else _DEARER.get(part.op, _PLAIN)
-        for part in parts
-    )
+def _costs(process: Process, kind: Kind, flows: bool) -> tuple[float, float]:
+    """A step of one base, and of each of its bins."""
+    terms = terms_of(process, kind, flows=flows)
+    parts = usual_parts([*terms.by_bin, *terms.by_base])
+    timed = [part for part in parts if axes_of(part) & Axes.TIME]
+    by_bin = math.fsum(map(_cost, filter(is_by_bin, timed))) * bool(kind.clocks)
+    return _BASE + math.fsum(map(_cost, timed)) - by_bin, by_bin
+
+
+def _cost(part: Node) -> float:
+    if part.op in _BY_LANE:
+        return _BY_LANE[part.op] * (LANES if Axes.RUN in axes_of(part) else 1)
+    return _DEARER.get(part.op, _PLAIN)
 
 
 def _open_bins(plan: Plan, compartments: Compartments) -> Array:

@@ -16,7 +16,7 @@ def expected_steps(
     """Make runs, given as rows of (case, strategy), from people by (run or 1, base).
 
     `per_bin` steps share a bin of each clock. Flows may be left at 0 unless the plan records them.
-    Four runs go side by side, so a multiple of four is the quickest. That changes no run's numbers.
+    Up to eight runs go side by side, so a multiple of eight is quickest. That changes no numbers.
     """
     if not fits_lanes(plan, compartments, per_bin):
         return general_steps(plan, compartments, per_bin, start, runs, signal)

@@ -6,6 +6,7 @@ Other bases can be joined while they are being left, so they have two copies: fo
 dates.
 """
 
+import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -25,6 +26,8 @@ from multistate.engines.compartments.stepped.terms import (
 from multistate.engines.contract import PROGRESS, STOP
 from multistate.expressions.nodes import Node
 from multistate.model.parameters import constants
+
+_COMPILING = threading.Lock()  # Otherwise every worker would write the same kernel.
 
 
 class Arrays(NamedTuple):
@@ -63,7 +66,8 @@ def compile_lanes(
         terms = [terms_of(process, kind, flows=flows) for kind in kinds]
         return _Writer(process, kinds, terms, in_place, lanes).write()
 
-    return process.model.cached(("lanes", process.step, kinds, in_place, lanes, flows), write)
+    with _COMPILING:
+        return process.model.cached(("lanes", process.step, kinds, in_place, lanes, flows), write)
 
 
 class _Writer:

@@ -13,7 +13,9 @@ from multistate.engines.compartments.stepped.terms import NEWEST, SAME, WHOLE, K
 from multistate.engines.contract import STOP, Plan, Stopped, census_width
 from multistate.engines.runtime.jit import private
 
-_MOST_LANES = 4
+LANES = 4
+# A plan with this many runs has twice the lanes, which share the upkeep of the loops.
+_MANY_RUNS = 64
 # Compartments times lanes: more than the first outgrow the cache, and the second takes about
 # 200 MB with its tables.
 _CACHED, _MOST_CELLS = 32_000, 6_000_000
@@ -26,9 +28,8 @@ def fits_lanes(plan: Plan, compartments: Compartments, per_bin: int) -> bool:
     return bool(compartments.dimensions.max(initial=0) <= (per_bin == 1))
 
 
-def lanes_for(runs: int, compartments: int) -> int:
-    """How many runs go side by side. Each width is compiled apart, so a small model has one."""
-    lanes = _MOST_LANES
+def lanes_for(runs: int, compartments: int, lanes: int = LANES) -> int:
+    """How many runs go side by side. Each width is compiled apart, so only large models narrow."""
     while lanes > 1 and compartments * lanes > (_CACHED if lanes >= 2 * runs else _MOST_CELLS):
         lanes //= 2
     return lanes
@@ -68,7 +69,8 @@ def lane_steps(
     """As `expected_steps`; and for each run, whether every value that someone met was valid."""
     model, steps, kinds = plan.model, int(plan.end), Kinds(compartments)
     layout, order = lay_out(compartments, steps), kinds.order
-    lanes = lanes_for(len(runs), layout.size)
+    is_wide = len(runs) > LANES and len(plan.samples) * len(plan.strategies) >= _MANY_RUNS
+    lanes = lanes_for(len(runs), layout.size, 2 * LANES if is_wide else LANES)
     blocks = math.ceil(len(runs) / lanes)
     # A tunnel has an entry for each grid point, and one for the unused step from the last.
     is_tunnel = compartments.dimensions[order]
