@@ -9,9 +9,9 @@ the starting people, so groups merge as soon as nothing tells them apart.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -64,16 +64,19 @@ class Compartments:
         self.clock_count = FIRST_CLOCK + len(process.clock_slots)
         self._numbers: dict[Base, int] = {}
         self._bases: list[Base] = []
+        self._routes: dict[tuple[int, tuple[int, ...]], list[_Route]] = {}
         self.start, *self.arrivals = map(self._inlet, people, people.values())
-        links = [self._link(base, edge) for base in self._bases for edge in process.exits[base[0]]]
+        links = [link for base in self._bases for link in self._links(base)]
         # For each base's exits in turn: the base reached, and the origin of each of its dimensions.
         self.links = np.array(links, np.int64).reshape(-1, 1 + MOST_DIMENSIONS)
         self.states = np.array([base[0] for base in self._bases], np.int64)
         self.rows = np.zeros((len(self._bases), process.width))
         self.dimension_of = np.full((len(self._bases), self.clock_count), FIXED, np.int64)
-        for number, (state, values, pattern) in enumerate(self._bases):
-            self.rows[number, [STATE, *self._live[state]]] = (state, *values)
-            self.dimension_of[number, self._live[state][: len(pattern)]] = pattern
+        for state in np.unique(self.states).tolist():
+            own, live = np.flatnonzero(self.states == state), np.array(self._live[state], int)
+            _, values, patterns = zip(*(self._bases[x] for x in own.tolist()), strict=True)
+            self.rows[own, STATE], self.rows[own[:, None], live] = state, values
+            self.dimension_of[own[:, None], live[: len(patterns[0])]] = patterns
         self.dimensions = self.dimension_of.max(axis=1) + 1
 
     @property
@@ -148,24 +151,41 @@ class Compartments:
             self._bases.append(base)
         return self._numbers[base]
 
-    def _link(self, base: Base, edge: Exit) -> list[int]:
+    def _links(self, base: Base) -> Iterator[tuple[int, ...]]:
         state, values, pattern = base
-        value_of = dict(zip(self._live[state], values, strict=True))
-        dimension_of = dict(zip(self._live[state], pattern, strict=False))
+        if (routes := self._routes.get((state, pattern))) is None:
+            routes = [self._route(edge, pattern) for edge in self.process.exits[state]]
+            self._routes[state, pattern] = routes
+        padded = (*values, 0.0)
+        for target, places, new_pattern, origins in routes:
+            yield self._number((target, tuple([padded[x] for x in places]), new_pattern)), *origins
+
+    def _route(self, edge: Exit, pattern: tuple[int, ...]) -> _Route:
+        place_of = {slot: place for place, slot in enumerate(self._live[edge.source])}
+        dimension_of = dict(zip(self._live[edge.source], pattern, strict=False))
         origins: list[int] = []
         new_pattern = []
         for slot in (slot for slot in self._live[edge.target] if slot < self.clock_count):
             if slot not in edge.restarts and dimension_of[slot] == FIXED:
                 new_pattern.append(FIXED)
                 continue
-            value_of[slot], origin = 0.0, NOW if slot in edge.restarts else dimension_of[slot]
+            place_of[slot], origin = -1, NOW if slot in edge.restarts else dimension_of[slot]
             origins += [origin] * (origin not in origins)
             new_pattern.append(origins.index(origin))
         if len(origins) > MOST_DIMENSIONS:
             raise too_many(f"over {MOST_DIMENSIONS} clocks that begin at different times")
-        new_values = tuple(value_of[slot] for slot in self._live[edge.target])
-        target = self._number((edge.target, new_values, tuple(new_pattern)))
-        return [target, *origins, *[NOW] * (MOST_DIMENSIONS - len(origins))]
+        origins += [NOW] * (MOST_DIMENSIONS - len(origins))
+        places = [place_of[slot] for slot in self._live[edge.target]]
+        return _Route(edge.target, places, tuple(new_pattern), origins)
+
+
+class _Route(NamedTuple):
+    """What an exit does to every base of one state and pattern."""
+
+    target: int
+    places: list[int]  # where each new value is among the old; -1 for a clock that is a dimension
+    pattern: tuple[int, ...]
+    origins: list[int]
 
 
 def _check_events(process: Process, rows: Array) -> None:
