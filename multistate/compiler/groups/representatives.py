@@ -123,6 +123,10 @@ class Draws:
         """The switches that decide where continuous draws are cut."""
         return [switch.node for draw in self.continuous for switch in self._switches[draw]]
 
+    def switches_of(self, name: str) -> list[Switch]:
+        """The switches that decide where one continuous draw is cut."""
+        return [x for draw in self.continuous if draw.value == name for x in self._switches[draw]]
+
     def represent(self, rule: Rule, constants: Inputs, times: Times, most: int) -> Representatives:
         """The representatives of a rule. Raises `TooMany` if a product rule has over `most`."""
         if rule.points and (self.continuous or self.kinds > rule.points):
@@ -346,7 +350,9 @@ def _few_panels(
         return None
     masses = np.concatenate([part for part in parts if part is not None])
     low, high, masses = (x[masses > 0] for x in (low, high, masses))
-    panel, values, weights = gauss_points(low, high, np.full(len(low), max(level, 1)), reach)
+    # No two levels in a row have as many points in a panel, so that comparing them shows its error.
+    count = (1, 1, 2, 3, 2)[level] if level < 5 else level - 2
+    panel, values, weights = gauss_points(low, high, np.full(len(low), count), reach)
     return values, weights * (masses / (high - low))[panel]
 
 
@@ -377,6 +383,8 @@ def _picked(shares: Array, place: Array) -> tuple[Array, Array, Array]:
 def _raked(weights: Array, margins: Sequence[tuple[Array, Array]]) -> Array:
     """Weights that add up to 1, and give each panel of each draw the share that is due to it."""
     weights = weights / weights.sum()
+    # A panel with nobody in it cannot have its share, and giving that to the rest is a bias.
+    margins = [(x, y) for x, y in margins if len(set(x.tolist())) == (y > 0).any(axis=0).sum()]
     for _ in range(_SWEEPS):
         before = weights
         for panel, shares in margins:

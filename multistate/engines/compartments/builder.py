@@ -69,6 +69,10 @@ class CompartmentBuilder:
         """The number of a rule's representatives."""
         return max(len(people.weights) for people in self._first_people(rule))
 
+    def cuts_of(self, draw: str) -> int:
+        """How many thresholds read a continuous draw."""
+        return sum(len(x.draws.switches_of(draw)) for x in self.origins)
+
     def is_rough(self, rule: Rule, draw: str) -> bool:
         """Whether a rule passes over values of a draw at which the model jumps or bends."""
         return any(draw in people.rough for people in self._first_people(rule))

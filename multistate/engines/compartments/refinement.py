@@ -28,7 +28,10 @@ from multistate.errors import ModelError
 # asked for, and to go beyond the default where that is cheap.
 _PATIENCE, _PATIENCE_ASKED, _PATIENCE_BEYOND = 4e9, 3e10, 6e8
 _BEYOND, _BEYOND_WITH_CLOCKS = 1e-8, 1e-6
+_SETUP = 4e4  # nanoseconds for each base
 _ROUNDING = 1e-11
+_MARGIN = 1.2  # An error is taken to be this many times the last change, where changes fall fast.
+_SLIGHT = 1.5  # a growth in cost
 LISTED, _MOST_LISTED, _MOST_AXES = 4_096, 200_000, 4
 _SCRAMBLES, _FIRST_SAMPLE = tuple(range(8)), 64
 # The mean of eight samples is this many of their deviations off, once in a thousand times.
@@ -75,7 +78,7 @@ def solved(
     arrays = [
         np.zeros((count, *x)) for x in (*shapes, (times, model.group_count, census_width(model)))
     ]
-    unresolved = cost = memory = 0.0
+    unresolved = cost = setup = memory = 0.0
     for compartments, runs, people in expected_starts(builder, rule, runs_of(plan, cases)):
         found = method.solve(compartments, by_base(compartments, people), runs, level, signal)
         found = replace(
@@ -85,9 +88,10 @@ def solved(
         for whole, part in zip(arrays, found.arrays, strict=True):
             whole[places] = part
         unresolved, cost = max(unresolved, found.unresolved), cost + found.cost * len(runs) / count
+        setup = max(setup, _SETUP * len(compartments.states) / len(plan.strategies))
         memory = max(memory, found.memory)
     occupancy, flows, totals, census = arrays
-    return Solution(occupancy, flows, totals, census, unresolved, cost, memory)
+    return Solution(occupancy, flows, totals, census, unresolved, cost, setup, memory)
 
 
 def refine(builder: CompartmentBuilder, method: Method, cases: Array, signal: Array) -> Choice:
@@ -136,7 +140,8 @@ class _Refiner:
     ) -> Choice:
         solution = self._solve(rule, level)
         tails = 8 * math.erfc(rule.reach / math.sqrt(2)) * self.builder.has_tails
-        of_groups = of_groups.at_least(solution.totals) + in_proportion(solution, tails)
+        of_groups = of_groups if rule.points else of_groups.at_least(solution.totals)
+        of_groups += in_proportion(solution, tails)
         return Choice(rule, level, solution, of_time.at_least(solution.totals), of_groups)
 
     def _solve(self, rule: Rule, level: int) -> Solution:
@@ -185,12 +190,22 @@ class _Refiner:
         return level, error
 
     def _product(self, level: int, tolerance: float) -> tuple[Rule, NumericalError] | None:
-        """Refine each continuous draw in turn, and then take them together."""
-        axes, coarse = self.builder.continuous, self._solve(self.first, level)
-        share = max(tolerance / len(axes), _ROUNDING)
-        errors = {draw: self._along(draw, level, share) for draw in axes}
-        if not all(errors.values()):
-            return None
+        """Refine each continuous draw in turn, and then take them together.
+
+        What a draw leaves of its share of the tolerance goes to the later ones. A draw that costs
+        little to refine stays fine while they are, which saves a last solution.
+        """
+        axes, base, errors = self.builder.continuous, self.first, dict[str, list[NumericalError]]()
+        coarse = self._solve(base, level)
+        for draw in sorted(axes, key=self.builder.cuts_of):
+            share = max(tolerance / (len(axes) - len(errors)), _ROUNDING * bool(tolerance))
+            errors[draw] = found = self._along(base, draw, level, share)
+            if not found:
+                return None
+            tolerance -= min(found[-1].worst, share)
+            finer = base.at(draw, len(found) - 1)
+            if not self.plan.groups and self._solve(finer, level).cost <= _SLIGHT * coarse.cost:
+                base = finer
         chosen = {draw: len(found) - 1 for draw, found in errors.items()}
         while True:
             rule = replace(self.first, levels=tuple(sorted(x for x in chosen.items() if x[1])))
@@ -202,31 +217,29 @@ class _Refiner:
         total = sum((errors[draw][chosen[draw]] for draw in axes), in_proportion(coarse, _ROUNDING))
         return rule, total
 
-    def _along(self, draw: str, level: int, tolerance: float) -> list[NumericalError]:
+    def _along(self, base: Rule, draw: str, level: int, tolerance: float) -> list[NumericalError]:
         """The error of each level of one draw, up to the first that is good enough."""
-        solutions, rough = [self._solve(self.first, level)], [True]
+        solutions, rough, steps = [self._solve(base, level)], [True], list[NumericalError]()
         for index in range(1, len(POINTS)):
-            rule = self.first.at(draw, index)
+            rule = base.at(draw, index)
             # With `groups`, the rules that measure the error may be larger than the one used.
             if not self._is_affordable(rule, level, is_check=True):
                 break
             solutions.append(self._solve(rule, level))
             rough.append(self.builder.is_rough(rule, draw))
+            steps.append(self._gap(solutions[-1], solutions[-2]))
+            errors = [self._gap(x, *solutions[i + 1 :]) * 2 for i, x in enumerate(solutions[:-1])]
             # Where jumps are passed over, the error comes and goes, so two finer rules must agree.
             tried = index - 1 - rough[index - 1]
-            if tried >= 1 and self._ahead(solutions, tried).worst <= tolerance:
-                return [self._ahead(solutions, x) for x in range(tried + 1)]
-        if len(solutions) == 1:
+            if tried >= 1 and errors[tried].worst <= tolerance:
+                return errors[: tried + 1]
+            is_falling = index > 2 and not any(rough[-3:]) and 3 * steps[-1].worst < steps[-2].worst
+            if is_falling and steps[-1].worst * _MARGIN <= tolerance:
+                return [*errors, steps[-1] * _MARGIN]
+        if not steps:
             return []
-        errors = [self._ahead(solutions, x) for x in range(len(solutions) - 1)]
         last = self._gap(solutions[-1], *solutions[-2 - rough[-1] : -1]) * 2
-        return [
-            *(error + last * (x == len(errors) - 1 and rough[x]) for x, error in enumerate(errors)),
-            last,
-        ]
-
-    def _ahead(self, solutions: list[Solution], index: int) -> NumericalError:
-        return self._gap(solutions[index], *solutions[index + 1 :]) * 2
+        return [*errors[:-1], errors[-1] + last * rough[-2], last]
 
     def _is_affordable(self, rule: Rule, level: int, *, is_check: bool = False) -> bool:
         groups = self.plan.groups
@@ -243,7 +256,7 @@ class _Refiner:
         )
         growth = self.builder.size(rule) / known
         return growth * solution.memory <= 1 and (
-            bool(groups) or growth * solution.cost <= self.patience
+            bool(groups) or growth * (solution.cost + solution.setup) <= self.patience
         )
 
     def _samples(self, points: int, count: int) -> Rule:
@@ -258,7 +271,8 @@ class _Refiner:
         while True:
             rule = self._samples(points, len(_SCRAMBLES))
             if not (self.plan.groups or self.builder.continuous):
-                cost = self._solve(replace(rule, scrambles=(0,)), level).cost / points
+                one = self._solve(replace(rule, scrambles=(0,)), level)
+                cost = (one.cost + one.setup) / points
                 cost *= min(self.builder.kinds, _MOST_LISTED + 1)
                 patience = self.patience / (8 if points == _FIRST_SAMPLE else 1)
                 if cost <= patience and self.builder.fits(self.first, _MOST_LISTED):
@@ -271,7 +285,7 @@ class _Refiner:
             if self.plan.groups:
                 rule = self._samples(points, 1)
                 return rule, error + self._gap(mean, self._solve(rule, level))
-            growth = min(4, self.patience / max(mean.cost, 1), 1 / max(mean.memory, 1e-9))
+            growth = min(4, self.patience / (mean.cost + mean.setup), 1 / max(mean.memory, 1e-9))
             growth = min(growth, _MOST_LISTED / points / len(_SCRAMBLES))
             if error.worst <= tolerance or growth < 2:
                 return rule, error
@@ -281,7 +295,7 @@ class _Refiner:
 def _what_is_left(gaps: list[NumericalError]) -> NumericalError:
     """The error of the latest level, from the changes that each level has made."""
     if len(gaps) == 1:
-        return gaps[0] * 1.2
+        return gaps[0] * _MARGIN
     # A slow fall leaves more to come, and a sudden one may be chance.
     fall = min(gaps[-1].worst / max(gaps[-2].worst, 1e-300), 0.8)
-    return gaps[-1] * max(1.2, 1.5 * fall / (1 - fall)) + gaps[-2] * (1 / 32)
+    return gaps[-1] * max(_MARGIN, 1.5 * fall / (1 - fall)) + gaps[-2] * (1 / 32)

@@ -12,7 +12,7 @@ from multistate.model.definition import Definition
 # A state that is all but empty at every output is judged against this share of its entrants.
 _LEAST_OCCUPIED = 1e-7
 # One outcome can agree between two approximations by chance. All quantities together do not.
-_SHARE_OF_WORST = 0.1
+_SHARE_OF_WORST = 0.25
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Solution:
     census: Array
     unresolved: float = 0.0  # the share of people whose fate the method could not settle
     cost: float = 0.0  # about how many nanoseconds a run took. No clock is read.
+    setup: float = 0.0  # likewise, to make its compartments
     memory: float = 0.0  # the share of the limit on compartments that it took
 
     @property
@@ -37,10 +38,8 @@ def mean_of(solutions: Sequence[Solution]) -> Solution:
     occupancy, flows, totals, census = (
         np.mean(arrays, axis=0) for arrays in zip(*(x.arrays for x in solutions), strict=True)
     )
-    unresolved, cost = max(x.unresolved for x in solutions), sum(x.cost for x in solutions)
-    return Solution(
-        occupancy, flows, totals, census, unresolved, cost, sum(x.memory for x in solutions)
-    )
+    costs = np.sum([(x.cost, x.setup, x.memory) for x in solutions], axis=0).tolist()
+    return Solution(occupancy, flows, totals, census, max(x.unresolved for x in solutions), *costs)
 
 
 def gap(
@@ -68,8 +67,8 @@ def gap(
             occupancy, _worst(apart(3).max(axis=(1, 2)), np.maximum(sizes, 1e-30 * people))
         )
     outcomes, sizes = apart(2), np.abs(best.totals)
-    worst = max(occupancy, flows, _worst(outcomes, sizes))
-    outcomes = np.maximum(outcomes, _SHARE_OF_WORST * min(max(occupancy, flows), worst) * sizes)
+    if not rms:
+        outcomes = np.maximum(outcomes, _SHARE_OF_WORST * max(occupancy, flows) * sizes)
     return NumericalError(outcomes, _worst(outcomes, sizes), occupancy, flows)
 
 

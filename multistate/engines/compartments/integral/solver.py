@@ -36,7 +36,7 @@ _COARSEST, _MOST_LEVELS = 16, 14
 _FIRST_ROOM, _MOST_ROOM, _MOST_MATRIX = 1 << 12, 1 << 20, 1 << 26
 _MOST_PARTS = 8
 _UNUSED = MOST_DIMENSIONS  # the origin of a dimension that a base does not have
-_NANOSECONDS, _OVERHEAD = 250, 50_000  # about what a piece takes, and a run besides
+_NANOSECONDS, _OVERHEAD = 400, 50_000  # about what a piece takes, and a run besides
 
 
 class IntegralMethod:
@@ -115,8 +115,8 @@ class _Solver:
     def _parts(self, count: int) -> tuple[Array, Array, int]:
         """The bases that people come from, part by part; where each part ends; and its milestones.
 
-        A part has a mesh of its own, through its own breaks. Where there would be many, one mesh
-        is quicker and their errors average out, unless their waits end at times of their own.
+        A part has a mesh of its own, through its own breaks. Where many lead to the same few bases,
+        one mesh is quicker and their errors average out, unless they have fixed waits of their own.
         """
         system, model = self._system, self._plan.model
         rows = self._equation.rows[self._starting][:, system.milestone_slots]
@@ -126,7 +126,8 @@ class _Solver:
         sizes = [*np.bincount(kind), *[len(streams)] * bool(len(streams))]
         clocks = self._equation.dimension_of.shape[1]
         has_own_waits = any(slot >= clocks for slots in system.due_slots for slot in slots)
-        if not model.interaction and (len(sizes) <= _MOST_PARTS or has_own_waits):
+        shares_little = len(sizes) <= max(_MOST_PARTS, 2 * (count - len(self._starting)))
+        if not model.interaction and (shares_little or has_own_waits):
             return order, np.cumsum([0, *sizes]), system.milestones
         milestones = system.common_milestones if kind.any() else system.milestones
         return order, np.array([0, len(order)]), milestones
@@ -137,7 +138,7 @@ class _Solver:
         status = private_records(1, STATUS)
         status["end"], status["instant"] = plan.end, 1e-11 * plan.end
         status["most_hazard"] = max(1.5 * 0.6**level, 0.1)
-        status["tolerance"] = max(1e-4 * 0.1**level, 1e-12)
+        status["tolerance"] = max(1e-3 * 0.05**level, 1e-12)
         status["distance"] = min(1.5 * 2**level, 96)
         exits = int((equation.states["last"] - equation.states["first"]).max())
         stops = np.unique([0.0, *plan.outputs, plan.end])

@@ -53,7 +53,9 @@ class StepMethod:
         done = expected_steps(plan, compartments, width, start, runs, signal)
         cost = self._work(plan, compartments, width)
         memory = compartments.size(self.bins(level)) / MOST_COMPARTMENTS
-        return Solution(done.occupancy, done.flows, done.totals, done.census, 0.0, cost, memory)
+        return Solution(
+            done.occupancy, done.flows, done.totals, done.census, cost=cost, memory=memory
+        )
 
     def notes(self, compartments: Compartments, level: int) -> list[str]:
         if self.widths[level] == 1 or not compartments.dimensions.any():
