@@ -13,12 +13,11 @@ from validation.generated.judge import Verdict, judge
 from validation.generated.models import generate
 
 SEEDS = [0, 9, 17, 20, 22, 27, 30, 41, 44, 72, 77, 90, 118, 144, 194, 198, 218, 233, 240, 342, 371]
-SIMULATIONS = [name for name in ENGINES if name not in trial.EXPECTATIONS]
 
 
 @cache
 def verdicts_on(seed):
-    return trial.verdicts_on(seed, trial.Settings(SIMULATIONS))
+    return trial.verdicts_on(seed, trial.Settings())
 
 
 def test_the_slice_has_every_feature():
@@ -33,7 +32,7 @@ def test_every_engine_agrees_with_the_oracle(seed):
     assert {x.engine: x.failures for x in verdicts_on(seed) if x.failures} == {}
 
 
-@pytest.mark.parametrize("engine", SIMULATIONS)
+@pytest.mark.parametrize("engine", ENGINES)
 def test_an_engine_seldom_gives_up_and_misses_only_by_chance(engine):
     own = [x for seed in SEEDS for x in verdicts_on(seed) if x.engine == engine]
     assert len(own) > len(SEEDS) / 2
@@ -42,7 +41,7 @@ def test_an_engine_seldom_gives_up_and_misses_only_by_chance(engine):
 
 @pytest.mark.parametrize("seed", [14, 19])
 def test_another_way_to_write_or_run_a_model_changes_nothing(seed):
-    assert [x.failures for x in trial.rewritten(seed, trial.Settings(["cohort"]))] == [[]]
+    assert [x.failures for x in trial.rewritten(seed, trial.Settings())] == [[], []]
 
 
 @pytest.mark.parametrize(("engine", "factor"), [("cohort", 1.001), ("micro", 1.1)])

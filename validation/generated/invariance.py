@@ -9,7 +9,7 @@ import pandas as pd
 
 import multistate as ms
 from validation.generated import rewriting
-from validation.generated.judge import TOLERANCE, run, stated_error
+from validation.generated.judge import TOLERANCE, run
 
 # Not a multiple of any vector's width, so that some draws are left over.
 _DRAWS = 19
@@ -74,7 +74,9 @@ def _among_draws(model: ms.Model, seed: int, engine: str) -> list[str]:
 def _in_outcomes(change: str, first: ms.Result, second: ms.Result, replicate: int = 0) -> list[str]:
     labels = {"strategy": first.outcomes.strategy, "outcome": first.outcomes.outcome}
     before, after = first.outcomes.values[:, 0], second.outcomes.sel(labels).values[:, replicate]
-    allowed = (stated_error(first) + stated_error(second).sel(labels)).values + 1e-9 * abs(before)
+    allowed = (first.numerical_error + second.numerical_error.sel(labels)).values + 1e-9 * abs(
+        before
+    )
     if (abs(after - before) <= allowed).all():
         return []
     return [f"{change}: outcomes go from {before.tolist()} to {after.tolist()}"]

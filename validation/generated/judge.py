@@ -47,14 +47,7 @@ def run(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = how(model, engine=engine, workers=1, **options)
-    return result, any(x.category.__name__ == "AccuracyWarning" for x in caught)
-
-
-def stated_error(result: ms.Result) -> Any:
-    """The numerical error of each outcome, by (strategy, outcome)."""
-    if hasattr(result, "numerical_error"):
-        return result.numerical_error
-    return TOLERANCE * abs(result.outcomes.mean("replicate"))
+    return result, any(x.category is ms.AccuracyWarning for x in caught)
 
 
 def judge(seed: int, model: ms.Model, engine: str, truth: Answer, replicates: int) -> Verdict:
@@ -80,7 +73,7 @@ def judge(seed: int, model: ms.Model, engine: str, truth: Answer, replicates: in
     for part, sample in zip(_PARTS, samples, strict=True):
         value, allowed = getattr(truth.value, part), getattr(truth.error, part) + _ROUNDING
         if part == "outcomes":
-            scale, allowed = abs(value), allowed + stated_error(result).values
+            scale, allowed = abs(value), allowed + result.numerical_error.values
         elif verdict.warned:
             continue
         else:
