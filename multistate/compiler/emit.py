@@ -69,6 +69,8 @@ class Emitter:
         if op in _RELATIONS:
             holds = builder.fcmp_ordered(_RELATIONS[op], *args)
             return self._unless_nan(builder.uitofp(holds, DOUBLE), *args)
+        if op == "gammaincc":
+            return self._upper_gamma(*args)
         if op in SPECIAL:
             return self._call(_special(op, len(args)), [*args, ir.IntType(32)(0)])
         match op:
@@ -117,9 +119,21 @@ class Emitter:
             ir.Function(module, ir.FunctionType(DOUBLE, [DOUBLE] * len(args)), name)
         return self.builder.call(module.globals[name], args)
 
-    def _call(self, address: int, args: list[Any]) -> Any:
+    def _call(self, address: Any, args: list[Any]) -> Any:
         kind = ir.FunctionType(DOUBLE, [arg.type for arg in args])
-        return self.builder.call(self.builder.inttoptr(INTEGER(address), kind.as_pointer()), args)
+        address = INTEGER(address) if isinstance(address, int) else address
+        return self.builder.call(self.builder.inttoptr(address, kind.as_pointer()), args)
+
+    def _upper_gamma(self, shape: Any, x: Any) -> Any:
+        """Near 0, scipy's own series is ten times slower than 1 minus the lower part."""
+        builder = self.builder
+        is_near = builder.and_(
+            builder.fcmp_ordered("<=", x, DOUBLE(1.1)),
+            builder.fcmp_ordered(">=", shape, DOUBLE(0.3)),
+        )
+        lower, upper = (INTEGER(_special(name, 2)) for name in ("gammainc", "gammaincc"))
+        found = self._call(builder.select(is_near, lower, upper), [shape, x, ir.IntType(32)(0)])
+        return builder.select(is_near, builder.fsub(DOUBLE(1), found), found)
 
     def _array(self, numbers: Numbers, padding: int) -> Any:
         """A pointer to the numbers, followed by `padding` NaNs."""
