@@ -351,7 +351,8 @@ def _record(
     if status.mode != MOVE:
         return
     if status.is_trial:
-        for node in range(ORDER):
+        # Those who move together at the very end of a cell change no count within it.
+        for node in range(ORDER if times[0] < status.right else 0):
             parts = lagrange((times[node] - status.left) / (status.right - status.left))
             for other in range(ORDER):
                 work.counts[FOUND + other, edge.target] += moved[node] * parts[other]
