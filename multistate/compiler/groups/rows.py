@@ -1,5 +1,6 @@
 """The distinct rows of a population file, arranged so that a sample of them can be trusted."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -7,12 +8,14 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from multistate._arrays import Array
+from multistate.compiler.groups.moments import matching_moments
 from multistate.expressions.nodes import Node
 from multistate.model.definition import Register
 
 _FEW_VALUES = 32  # A column with no more than this is a label.
 _MOST_STRATA = 2_048
 _EXTREME = 1e-3
+_MOST_MOMENTS = 220
 _MOST_CALIBRATED = 6  # columns whose products are matched too
 
 
@@ -31,15 +34,31 @@ class Rows:
 
     def strata(self, conditions: Sequence[Array]) -> Array:
         """Rows are kept apart by their labels, by `conditions`, and by having an extreme value."""
-        labels = [values for node, values in self.inputs.items() if node not in self._measured]
-        extremes = np.zeros(len(self.weights))
-        for index, ranks in enumerate(self._ranks):
-            extremes[ranks < _EXTREME], extremes[ranks > 1 - _EXTREME] = -1 - index, 1 + index
-        strata = np.zeros(len(self.weights), int)
-        for key in (*labels, *conditions, extremes):
-            finer = np.unique(strata + 1j * np.nan_to_num(key), return_inverse=True)[1]
-            strata = finer if finer.max() < _MOST_STRATA else strata
-        return strata
+        return self._apart([*conditions, self._extremes], _MOST_STRATA)
+
+    def condensed(
+        self, conditions: Sequence[Array], degree: int
+    ) -> tuple[Array, Array, Array] | None:
+        """Rows that have each stratum's moments, their weights, and the stratum of every row.
+
+        Nothing may jump within a stratum, so all `conditions` count. None if they are too many.
+        """
+        strata = self._apart([*conditions, self._extremes], math.inf)
+        table = np.column_stack([np.zeros(len(strata)), *self._measured.values()])
+        order = np.argsort(strata, kind="stable")
+        if strata.max() >= _MOST_STRATA:
+            return None
+        parts = np.split(order, np.bincount(strata).cumsum()[:-1])
+        varying = [int(np.count_nonzero(np.ptp(table[part], axis=0))) for part in parts]
+        if math.comb(max(varying) + degree, degree) > _MOST_MOMENTS:
+            return None
+        found = [matching_moments(table[part], self.weights[part], degree) for part in parts]
+        chosen = np.concatenate([part[x] for part, (x, _) in zip(parts, found, strict=True)])
+        weights = np.concatenate([x for _, x in found])
+        weights *= (np.bincount(strata, self.weights) / np.bincount(strata[chosen], weights))[
+            strata[chosen]
+        ]
+        return chosen, weights, strata
 
     def in_order(self, strata: Array) -> Array:
         """The rows by stratum, and within one along a curve that fills space (Morton's order)."""
@@ -61,6 +80,21 @@ class Rows:
         slopes = np.linalg.lstsq(features.T @ (weights[:, None] * features), gap, rcond=1e-10)[0]
         factors = 1 + features @ slopes
         return weights * factors if factors.min() > 0 else weights
+
+    def _apart(self, keys: Sequence[Array], most: float) -> Array:
+        labels = [values for node, values in self.inputs.items() if node not in self._measured]
+        strata = np.zeros(len(self.weights), int)
+        for key in (*labels, *keys):
+            finer = np.unique(strata + 1j * np.nan_to_num(key), return_inverse=True)[1]
+            strata = finer if finer.max() < most else strata
+        return strata
+
+    @cached_property
+    def _extremes(self) -> Array:
+        extremes = np.zeros(len(self.weights))
+        for index, ranks in enumerate(self._ranks):
+            extremes[ranks < _EXTREME], extremes[ranks > 1 - _EXTREME] = -1 - index, 1 + index
+        return extremes
 
     @cached_property
     def _measured(self) -> dict[Node, Array]:
