@@ -24,6 +24,7 @@ from multistate.expressions.nodes import (
     element,
     greater,
     lesser,
+    walk,
     where,
 )
 
@@ -291,6 +292,20 @@ class Distribution:
         value = self.inverse(start + _hazard_of(uniform * inside))
         low, high = low or -INFINITY, high or INFINITY
         return where(low <= high, lesser(greater(value, low), high), NAN)
+
+
+def kept_quantiles(roots: Sequence[Node]) -> dict[Node, tuple[Node, Node]]:
+    """For the uniform number of each `draw`, the levels of the quantiles that it lies between."""
+    starts = {x.args[1]: x.args[0] for x in walk(roots) if x.op == "add"}
+    found = {}
+    for node in walk(roots):
+        if node.op == "log1p" and node.args[0].op == "neg":
+            share = node.args[0].args[0]
+            uniform, inside = share.args if share.op == "mul" else (share, ONE)
+            low = _failed(starts.get(-node, ZERO))
+            if uniform.op == "uniform":
+                found[uniform] = low, low + (1 - low) * inside
+    return found
 
 
 def cuts(weights: Sequence[Node]) -> tuple[Node, ...]:

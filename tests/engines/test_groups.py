@@ -1,15 +1,19 @@
 """Representatives for attributes and files, and the errors that results state."""
 
 import math
+import re
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 from scipy.integrate import quad
 
 import multistate as ms
+from multistate.compiler.groups.moments import matching_moments
 from tests.helpers import ENGINES, STORED, assert_covered, build, leaving
 
 EXPECTATIONS = ["cohort", "ode"]
@@ -175,3 +179,88 @@ def test_a_draw_with_invalid_starting_shares_is_named():
     )
     with pytest.raises(ms.ModelError, match=r"(?s)share.*This is in draw \d+, which has p = 1\.0"):
         ms.psa(model, samples=400, engine="cohort", seed=2)
+
+
+def from_file(table, rate, folder, **model):
+    table.to_csv(folder / "people.csv", index=False)
+    people = {"file": str(folder / "people.csv")}
+    return leaving(rate=rate, size=len(table), people=people, outcomes=MOVES, **model)
+
+
+def representatives(result):
+    return int(re.search(r"by ([\d,]+) weighted", " ".join(result.notes))[1].replace(",", ""))
+
+
+@pytest.mark.parametrize("engine", EXPECTATIONS)
+def test_a_large_file_is_stood_for_by_rows_with_its_moments(engine, tmp_path):
+    chance = np.random.default_rng(3)
+    x, y = chance.lognormal(0, 0.5, 30_000), chance.normal(0, 1, 30_000)
+    table = pd.DataFrame({"x": x, "y": y, "sex": chance.choice(["f", "m"], len(x))})
+    rate = "0.2 * x * exp(0.3 * y) * (2 if sex == 'm' else 1) + (y > 2.5)"
+    result = run(from_file(table, rate, tmp_path), engine)
+    hazard = 0.2 * x * np.exp(0.3 * y) * (1 + (table.sex == "m")) + (y > 2.5)
+    assert_covered(result, -np.expm1(-hazard).mean())
+    assert representatives(result) < 600
+
+
+@pytest.mark.parametrize("engine", EXPECTATIONS)
+def test_a_files_rows_are_divided_where_each_strategy_divides_them(engine, tmp_path):
+    x = np.random.default_rng(4).uniform(0, 1, 20_000)
+    model = from_file(
+        pd.DataFrame({"x": x}),
+        "x * (x > limit)",
+        tmp_path,
+        parameters={"limit": 0.31},
+        strategies={"wide": {}, "narrow": {"parameters": {"limit": 0.97}}},
+    )
+    right = [-np.expm1(-x * (x > limit)).mean() for limit in (0.31, 0.97)]
+    assert run(model, engine).outcomes.values.ravel() == pytest.approx(right, rel=1e-4)
+
+
+def test_a_column_whose_threshold_moves_with_time_keeps_each_value(tmp_path):
+    chance = np.random.default_rng(5)
+    age, x = chance.integers(20, 90, 50_000), chance.uniform(0, 1, 50_000)
+    model = from_file(pd.DataFrame({"age": age, "x": x}), "x * (88.5 < age < 89)", tmp_path)
+    assert_covered(run(model, "ode"), -np.expm1(-0.5 * x * (age == 88)).mean())
+
+
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(st.integers(0, 1_000), st.integers(1, 3), st.integers(1, 5), st.integers(1, 900))
+def test_chosen_rows_keep_every_moment(seed, columns, degree, count):
+    chance = np.random.default_rng(seed)
+    table, weights = chance.gamma(2, size=(count, columns)).round(2), chance.uniform(1, 9, count)
+    chosen, kept = matching_moments(table, weights, degree)
+    curve = (1 + table @ chance.uniform(0, 1, columns)) ** degree
+    assert kept @ curve[chosen] == pytest.approx(weights @ curve, rel=1e-8)
+    assert kept.min() > 0
+    assert len(chosen) <= math.comb(columns + degree, degree)
+
+
+@pytest.mark.parametrize(
+    ("draw", "density", "low", "high"),
+    [
+        ("lognormal(meanlog=0, sdlog=0.3, low=0.6, high=1.7)", stats.lognorm(0.3), 0.6, 1.7),
+        ("normal(0, 1, low=2)", stats.norm(), 2, 12),
+        ("normal(1, 1, low=0.9, high=1.1)", stats.norm(1), 0.9, 1.1),
+        ("gamma(shape=6, rate=6, high=1.2)", stats.gamma(6, scale=1 / 6), 0, 1.2),
+    ],
+)
+def test_a_truncated_draw_needs_few_points(draw, density, low, high):
+    result = run(among("0.1 * z", z=draw), "cohort")
+    right = density.expect(lambda z: -math.expm1(-z), lb=low, ub=high, conditional=True)
+    assert_covered(result, right)
+    assert representatives(result) <= 9
+
+
+def test_people_who_move_together_on_the_mesh_disturb_no_count():
+    model = build(
+        states=["a", "b", "c", "d"],
+        population={"size": 1000, "state": {"a": 0.5, "c": 0.5}},
+        transitions={
+            "wait": {"from": "a", "to": "b", "after": "fixed(1.5)"},
+            "leave": {"from": "c", "to": "d", "rate": "count('b') / size"},
+        },
+        outcomes=MOVES,
+        run={"until": 4},
+    )
+    assert_covered(run(model, "ode", times=[4]), -0.5 * math.expm1(-1.25), within=1e-7)

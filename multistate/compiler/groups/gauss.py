@@ -5,6 +5,7 @@ tails, so it takes the Gauss rule of the normal distribution on each panel.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -16,36 +17,59 @@ _UNEVEN = 0.02  # a third difference in the logarithms of panels' masses
 _BULK = 4.0  # Points are shared out among panels by how much they have of the scores within this.
 
 
-def shares_of(low: Array, high: Array, *, is_uniform: bool) -> Array:
+class Scores(NamedTuple):
+    """The normal scores of a draw, for each panel. A truncated one has part of their range."""
+
+    reach: float  # the furthest to use
+    least: Array  # the probability that the uniform number 0 stands for
+    span: Array
+
+    @classmethod
+    def between(cls, reach: float, least: Array, most: Array) -> "Scores":
+        """A range that lies far out, or is invalid, is taken as if it were whole."""
+        edge = ndtr(reach - 2)
+        is_usable = (least < edge) & (most > 1 - edge) & (most - least > 1e-6)
+        return cls(reach, np.where(is_usable, least, 0), np.where(is_usable, most - least, 1))
+
+    def of(self, people: Array) -> "Scores":
+        return Scores(self.reach, self.least[people], self.span[people])
+
+    def at(self, uniform: Array | float, limit: float) -> Array:
+        return ndtri((self.least + self.span * uniform).clip(0, 1)).clip(-limit, limit)
+
+
+def shares_of(low: Array, high: Array, scores: Scores | None) -> Array:
     """The share of a draw's points that each panel deserves."""
-    if is_uniform:
+    if scores is None:
         return high - low
-    return (ndtri(high).clip(-_BULK, _BULK) - ndtri(low).clip(-_BULK, _BULK)) / (2 * _BULK)
+    whole = scores.at(1.0, _BULK) - scores.at(0.0, _BULK)
+    return (scores.at(high, _BULK) - scores.at(low, _BULK)) / whole.clip(1e-9)
 
 
 def gauss_points(
-    low: Array, high: Array, counts: Array, reach: float | None
+    low: Array, high: Array, counts: Array, scores: Scores | None
 ) -> tuple[Array, Array, Array]:
     """About `counts` points in each panel: the panel of each, its uniform number and its weight.
 
-    `reach` is the furthest normal score to use, or None for a uniform draw.
+    A uniform draw has no `scores`.
     """
     parts = -(-counts // _MOST_NODES)
     panel = np.arange(len(low)).repeat(parts)
     part = np.arange(len(panel)) - (parts.cumsum() - parts)[panel]
-    ends = [low, high] if reach is None else [ndtri(x).clip(-reach, reach) for x in (low, high)]
+    ends = [low, high] if scores is None else [scores.at(x, scores.reach) for x in (low, high)]
     width = ((ends[1] - ends[0]) / parts)[panel]
     left, sizes = ends[0][panel] + part * width, (-(-counts // parts))[panel]
     found = []
     for size in np.unique(sizes).tolist():
         chosen = np.flatnonzero(sizes == size)
-        if reach is None:
+        if scores is None:
             nodes, weights = _legendre(size)
             points = left[chosen, None] + width[chosen, None] * nodes
             weights = np.broadcast_to(weights, points.shape)
         else:
-            scores, weights = _normal(left[chosen], width[chosen], size)
-            points = ndtr(scores)
+            nodes, weights = _normal(left[chosen], width[chosen], size)
+            own = scores.of(panel[chosen, None])
+            points = (ndtr(nodes) - own.least) / own.span
         found.append((panel[chosen].repeat(size), points.ravel(), weights.ravel()))
     panel, points, weights = map(np.concatenate, zip(*found, strict=True))
     weights = weights * ((high - low) / np.bincount(panel, weights))[panel]

@@ -11,16 +11,18 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy.special import ndtr
 
 from multistate._arrays import Array
 from multistate.compiler.groups.cuts import Switch, crossings, is_same, is_swept
-from multistate.compiler.groups.gauss import gauss_points, shares_of, thinned
+from multistate.compiler.groups.gauss import Scores, gauss_points, shares_of, thinned
 from multistate.compiler.groups.rows import Rows
+from multistate.expressions.distributions import kept_quantiles
 from multistate.expressions.evaluate import Inputs, evaluate
-from multistate.expressions.nodes import Node, leaves, walk
+from multistate.expressions.nodes import ONE, ZERO, Node, leaves, walk
 from multistate.model.definition import Register
 
 # A continuous draw's points at each level. Odd and even take turns, so that no jump stays between
@@ -28,6 +30,8 @@ from multistate.model.definition import Register
 POINTS = (2, 3, 6, 9, 14, 21, 32, 49, 74, 111, 166, 249, 374, 561, 842, 1263, 1894, 2841, 4262)
 # The furthest normal score to use. The later ones are for models that are invalid in the tails.
 REACHES = (7.0, 4.8, 3.6)
+ROWS = "#rows"
+_DEGREES = (2, 3, 5, 7, 9, 12, 16, 22)  # of the moments that a file's rows keep, at each level
 MOST_REPRESENTATIVES = 1_000_000
 _FEW_CUTS, _MOST_CUTS, _MOST_KEPT = 12, 2_000, 256
 _SEEN = 3  # points that the rarest panel gets in a sample
@@ -42,6 +46,7 @@ class Rule:
     points: int = 0  # in each sample
     scrambles: tuple[int, ...] = ()
     reach: float = REACHES[0]
+    is_condensed: bool = False  # whether a file's rows are refined like a draw, named `ROWS`
 
     def at(self, draw: str, level: int) -> "Rule":
         """The same with one draw's level changed."""
@@ -95,13 +100,14 @@ class Draws:
             self._branches[node.args[0]] += node.args[1:]
         self._order = self._in_order(leaves(wanted, "uniform"))
         self.continuous = [draw for draw in self._order if draw not in self._branches]
-        self._curved = _curved(wanted)
+        self._curved, self._quantiles = _curved(wanted), kept_quantiles(wanted)
         self._switches: dict[Node | None, list[Switch]] = defaultdict(list)
         for switch in switches:
             draws = switch.reads("uniform")
             if {*draws, *switch.reads("column")} <= {*self._order, *self._columns}:
                 self._switches[max(draws, key=self._order.index, default=None)].append(switch)
         self._kept: dict[Hashable, Array | None] = {}
+        self._condensed: dict[Hashable, tuple[Array, Array, Array] | None] = {}
 
     @cached_property
     def rows(self) -> Rows | None:
@@ -123,6 +129,11 @@ class Draws:
         """The switches that decide where continuous draws are cut."""
         return [switch.node for draw in self.continuous for switch in self._switches[draw]]
 
+    @property
+    def dividing(self) -> list[Node]:
+        """The switches that divide a file's rows once and for all."""
+        return [switch.node for switch in self._switches[None] if not switch.is_timed]
+
     def switches_of(self, name: str) -> list[Switch]:
         """The switches that decide where one continuous draw is cut."""
         return [x for draw in self.continuous if draw.value == name for x in self._switches[draw]]
@@ -132,7 +143,9 @@ class Draws:
         if rule.points and (self.continuous or self.kinds > rule.points):
             return _pooled([self._sample(rule, x, constants, times) for x in rule.scrambles])
         people = Representatives({}, np.ones(1), np.zeros(1, int), None, not self.continuous)
-        if rows := self.rows:
+        if self.rows and rule.is_condensed:
+            people = self._condensed_rows(self.rows, dict(rule.levels).get(ROWS, 0), constants)
+        elif rows := self.rows:
             strata = np.arange(len(rows.weights))
             people = Representatives(
                 rows.inputs, rows.weights, strata, rows.of_row, people.is_exact
@@ -193,8 +206,8 @@ class Draws:
     ) -> Representatives:
         level = dict(rule.levels).get(draw.value, 0)
         needed, further = self._cuts(draw, constants, times, people)
-        reach = rule.reach if draw in self._curved else None
-        if further is not None and (few := _few_panels(needed, further, level, reach)):
+        scores = self._scores(draw, rule.reach, constants, people)
+        if further is not None and (few := _few_panels(needed, further, level, scores)):
             count = len(people.weights)
             values, weights = (np.tile(part, count) for part in few)
             return people.split(np.arange(count).repeat(len(few[0])), draw, values, weights)
@@ -209,13 +222,24 @@ class Draws:
         least = (
             1 + level - first * is_aligned if is_crowded or (is_aligned and first) else 2 + level
         )
-        shares = shares_of(low, high, is_uniform=reach is None)
+        scores = scores and scores.of(origin)
+        shares = shares_of(low, high, scores)
         counts = np.maximum(np.ceil(POINTS[level] * shares - 1e-9).astype(int), least)
         if counts.sum() > MOST_REPRESENTATIVES:
             raise TooMany
-        panel, values, weights = gauss_points(low, high, counts, reach)
+        panel, values, weights = gauss_points(low, high, counts, scores)
         people = people.split(origin[panel], draw, values, weights)
         return people if is_aligned else replace(people, rough=people.rough | {draw.value})
+
+    def _scores(
+        self, draw: Node, reach: float, constants: Inputs, people: Representatives
+    ) -> Scores | None:
+        if draw not in self._curved:
+            return None
+        inputs, ends = {**constants, **people.inputs}, self._quantiles.get(draw, (ZERO, ONE))
+        ends = ends if {*leaves(ends, "uniform", "column")} <= {*inputs} else (ZERO, ONE)
+        least, most = (np.broadcast_to(evaluate(x, inputs), people.weights.shape) for x in ends)
+        return Scores.between(reach, least, most)
 
     def _cuts(
         self, draw: Node, constants: Inputs, times: Times, people: Representatives
@@ -304,6 +328,24 @@ class Draws:
                 found = self._crossings(switch, draw, constants, people, (0.0,))
                 yield from [found] if found is not None and found.shape[1] <= _FEW_CUTS else []
 
+    def _condensed_rows(self, rows: Rows, level: int, constants: Inputs) -> Representatives:
+        """A column counts as a label where its thresholds move with time or with a draw."""
+        switches = chain(*self._switches.values())
+        moving = [x.node for x in switches if x.is_timed or x.reads("uniform")]
+        keys = [*leaves(moving, "column"), *self.dividing]
+        known = (level, *(float(constants[node]) for node in leaves(keys, "param", "size")))
+        if (found := self._condensed.get(known)) is None and level < len(_DEGREES):
+            inputs, shape = {**constants, **rows.inputs}, rows.weights.shape
+            conditions = [np.broadcast_to(evaluate(key, inputs), shape) for key in keys]
+            found = rows.condensed(conditions, _DEGREES[level])
+            if len(self._condensed) < 2 * len(_DEGREES):
+                self._condensed[known] = found
+        if found is None:
+            raise TooMany
+        chosen, weights, strata = found
+        columns = {column: values[chosen] for column, values in rows.inputs.items()}
+        return Representatives(columns, weights, strata[chosen], strata[rows.of_row], False)
+
     def _sampled_rows(
         self, rows: Rows, place: Array, constants: Inputs, people: Representatives
     ) -> tuple[Representatives, tuple[Array, Array]]:
@@ -338,7 +380,7 @@ def _curved(wanted: Sequence[Node]) -> set[Node]:
 
 
 def _few_panels(
-    needed: Sequence[Array], further: Array, level: int, reach: float | None
+    needed: Sequence[Array], further: Array, level: int, scores: Scores | None
 ) -> tuple[Array, Array] | None:
     """The points and weights of some panels that stand for all, where cuts are evenly spaced."""
     if any(len(cuts) > 1 for cuts in (*needed, further)) or further.shape[1] <= _FEW_CUTS:
@@ -352,7 +394,8 @@ def _few_panels(
     low, high, masses = (x[masses > 0] for x in (low, high, masses))
     # No two levels in a row have as many points in a panel, so that comparing them shows its error.
     count = (1, 1, 2, 3, 2)[level] if level < 5 else level - 2
-    panel, values, weights = gauss_points(low, high, np.full(len(low), count), reach)
+    scores = scores and scores.of(np.zeros(len(low), int))
+    panel, values, weights = gauss_points(low, high, np.full(len(low), count), scores)
     return values, weights * (masses / (high - low))[panel]
 
 

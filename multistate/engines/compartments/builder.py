@@ -49,7 +49,10 @@ class CompartmentBuilder:
         self.has_tails, self.kinds = any(x.has_tails for x in draws), max(x.kinds for x in draws)
         drawing = [item.node for entrants in model.entrants for item in entrants.expressions()]
         drawing += [x for event in model.events for x in event.reads]
-        self.read = read_by(model, [*drawing, *(x for each in draws for x in each.switching)])
+        drawing += [x for each in draws for x in each.switching]
+        # The constants that people read, by whether a file's rows are condensed.
+        self._read = [read_by(model, drawing), read_by(model, [*drawing, *draws[0].dividing])]
+        self.rows = len(draws[0].rows.weights) if draws[0].rows else 0
         moments = np.arange(plan.end + 1) if plan.grid else np.union1d([0, plan.end], plan.outputs)
         self._times = Times(tuple(moments.tolist()), plan.grid is not None)
         self._first: dict[Rule, list[Representatives]] = {}
@@ -69,6 +72,12 @@ class CompartmentBuilder:
         """The number of a rule's representatives."""
         return max(len(people.weights) for people in self._first_people(rule))
 
+    def rows_kept(self, rule: Rule) -> int:
+        """How many of a file's distinct rows a rule's representatives have between them."""
+        inputs = self._first_people(rule)[0].inputs
+        columns = [values for node, values in inputs.items() if node.op == "column"]
+        return len(np.unique(np.column_stack(columns), axis=0))
+
     def cuts_of(self, draw: str) -> int:
         """How many thresholds read a continuous draw."""
         return sum(len(x.draws.switches_of(draw)) for x in self.origins)
@@ -83,7 +92,7 @@ class CompartmentBuilder:
 
     def classes(self, rule: Rule, runs: Array) -> Iterator[tuple[Compartments, Array]]:
         """Each set of compartments, with the runs that share it, as rows of (case, strategy)."""
-        values = self.plan.constants(runs)[:, self.read]
+        values = self.plan.constants(runs)[:, self._read[rule.is_condensed]]
         if len(runs) and (values == values[0]).all():
             yield self.make(rule, *runs[0]), runs
             return
@@ -94,10 +103,10 @@ class CompartmentBuilder:
 
     def make(self, rule: Rule, case: int, strategy: int) -> Compartments:
         """The compartments of one run."""
-        plan, inputs = self.plan, self._inputs(case, strategy)
-        values = plan.values[plan.samples[case], strategy, self.read]
+        plan, inputs, read = self.plan, self._inputs(case, strategy), self._read[rule.is_condensed]
+        values = plan.values[plan.samples[case], strategy, read]
         if (made := self._kept.get(key := (rule, values.tobytes()))) is None:
-            is_first = (values == plan.values[plan.samples[0], 0, self.read]).all()
+            is_first = (values == plan.values[plan.samples[0], 0, read]).all()
             try:
                 people = self._first_people(rule) if is_first else self._people(rule, inputs)
                 by_origin = dict(zip(self.origins, people, strict=True))

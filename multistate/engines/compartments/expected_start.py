@@ -29,7 +29,7 @@ def expected_starts(
 ) -> Iterator[tuple[Compartments, Array, Array]]:
     """Compartments, the runs that share them, and people by (run or 1, representative, state)."""
     plan, left = builder.plan, np.ones(len(runs), bool)
-    if not builder.averages and not rule.points:
+    if not (builder.averages or rule.points or rule.is_condensed):
         for strategy in range(len(plan.strategies)):
             own, compartments = runs[:, 1] == strategy, builder.make(rule, 0, strategy)
             people, fits = _reweighted(builder, compartments, plan.constants(runs[own]))

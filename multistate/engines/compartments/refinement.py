@@ -12,7 +12,7 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
-from multistate.compiler.groups.representatives import POINTS, REACHES, Rule
+from multistate.compiler.groups.representatives import POINTS, REACHES, ROWS, Rule
 from multistate.engines.compartments.builder import (
     CompartmentBuilder,
     by_base,
@@ -31,8 +31,10 @@ _BEYOND, _BEYOND_WITH_CLOCKS = 1e-8, 1e-6
 _SETUP = 4e4  # nanoseconds for each base
 _ROUNDING = 1e-11
 _MARGIN = 1.2  # An error is taken to be this many times the last change, where changes fall fast.
+_WIDE_MARGIN, _SPARE = 8, 0.2  # the most, and the share of the tolerance that it may fill
 _SLIGHT = 1.5  # a growth in cost
 LISTED, _MOST_LISTED, _MOST_AXES = 4_096, 200_000, 4
+_FEW_ROWS = 64
 _SCRAMBLES, _FIRST_SAMPLE = tuple(range(8)), 64
 # The mean of eight samples is this many of their deviations off, once in a thousand times.
 _SAMPLING_MARGIN = 5.4 / math.sqrt(len(_SCRAMBLES) - 1)
@@ -117,7 +119,8 @@ class _Refiner:
         self.is_single = len(set(plan.replicates.tolist())) == 1 or len(plan.values) == 1
 
     def choose(self) -> Choice:
-        builder, groups, axes = self.builder, self.plan.groups, self.builder.continuous
+        self.first = self._first_rule()
+        builder, groups, axes = self.builder, self.plan.groups, self._axes
         is_listed = len(axes) <= _MOST_AXES and builder.fits(self.first, groups or LISTED)
         coarse = (
             self.first
@@ -130,10 +133,29 @@ class _Refiner:
         level, error = self._in_time(coarse, self.tolerance / 2, is_final=False)
         share = 0.0 if groups else max(self.tolerance - error.worst, self.tolerance / 2)
         found = self._product(level, share) if is_listed else None
-        if found is None or (found[1].worst > share > 0 and len(axes) > 2):
+        if found is None or (found[1].worst > share > 0 and (len(axes) > 2 or ROWS in axes)):
             sampled = self._sampled(level, share)
             found = sampled if found is None or sampled[1].worst < found[1].worst else found
         return self._choice(found[0], level, error, found[1])
+
+    @property
+    def _axes(self) -> list[str]:
+        return [*self.builder.continuous, *[ROWS] * self.first.is_condensed]
+
+    def _first_rule(self) -> Rule:
+        """A file's rows are taken one by one if that is quick, and else by their moments."""
+        builder, condensed = self.builder, replace(self.first, is_condensed=True)
+        may_condense = builder.rows > _FEW_ROWS and len(builder.continuous) < _MOST_AXES
+        if self.plan.groups or not (may_condense and builder.fits(condensed, LISTED)):
+            return self.first
+        growth = builder.rows / builder.rows_kept(condensed)
+        levels, ends_exact = self.method.levels(builder.first(condensed), is_final=False)
+        solution = self._solve(condensed, levels[0])
+        # Where the first level is exact, it is the only one to solve.
+        is_once = ends_exact and len(levels) == 1 and self.is_single and not builder.continuous
+        is_quick = growth * solution.cost <= self.patience / (1 if is_once else 64)
+        is_listed = is_quick and builder.fits(self.first, LISTED)
+        return self.first if growth < 4 or is_listed else condensed
 
     def _choice(
         self, rule: Rule, level: int, of_time: NumericalError, of_groups: NumericalError
@@ -185,9 +207,12 @@ class _Refiner:
                 return level - 1, coarser
             # Two levels can agree by chance, so a third is tried where that costs little.
             is_done = error.worst <= aim and (len(gaps) > 1 or not is_best)
-            if is_done or (error.worst <= tolerance and not is_cheap) or following > self.patience:
+            is_last = following > self.patience or solution.memory > 1 / 3
+            if is_done or (error.worst <= tolerance and not is_cheap) or is_last:
                 break
-        return level, error
+        # With clocks, errors fall unevenly. A wide margin costs nothing where they are small.
+        margin = _SPARE * tolerance / max(error.worst, 1e-300) * compartments.dimensions.any()
+        return level, error * min(max(margin, 1), _WIDE_MARGIN)
 
     def _product(self, level: int, tolerance: float) -> tuple[Rule, NumericalError] | None:
         """Refine each continuous draw in turn, and then take them together.
@@ -195,7 +220,7 @@ class _Refiner:
         What a draw leaves of its share of the tolerance goes to the later ones. A draw that costs
         little to refine stays fine while they are, which saves a last solution.
         """
-        axes, base, errors = self.builder.continuous, self.first, dict[str, list[NumericalError]]()
+        axes, base, errors = self._axes, self.first, dict[str, list[NumericalError]]()
         coarse = self._solve(base, level)
         for draw in sorted(axes, key=self.builder.cuts_of):
             share = max(tolerance / (len(axes) - len(errors)), _ROUNDING * bool(tolerance))
@@ -229,13 +254,16 @@ class _Refiner:
             rough.append(self.builder.is_rough(rule, draw))
             steps.append(self._gap(solutions[-1], solutions[-2]))
             errors = [self._gap(x, *solutions[i + 1 :]) * 2 for i, x in enumerate(solutions[:-1])]
+            if index > 2:  # A change far below the trend of those before it may be chance.
+                trend = steps[-2] * min(steps[-2].worst / max(steps[-3].worst, 1e-300), 0.5)
+                errors[-1] += trend
             # Where jumps are passed over, the error comes and goes, so two finer rules must agree.
             tried = index - 1 - rough[index - 1]
             if tried >= 1 and errors[tried].worst <= tolerance:
                 return errors[: tried + 1]
             is_falling = index > 2 and not any(rough[-3:]) and 3 * steps[-1].worst < steps[-2].worst
-            if is_falling and steps[-1].worst * _MARGIN <= tolerance:
-                return [*errors, steps[-1] * _MARGIN]
+            if is_falling and errors[-1].worst * _MARGIN / 2 <= tolerance:
+                return [*errors, errors[-1] * (_MARGIN / 2)]
         if not steps:
             return []
         last = self._gap(solutions[-1], *solutions[-2 - rough[-1] : -1]) * 2
@@ -260,7 +288,7 @@ class _Refiner:
         )
 
     def _samples(self, points: int, count: int) -> Rule:
-        return replace(self.first, points=points, scrambles=_SCRAMBLES[:count])
+        return Rule(points=points, scrambles=_SCRAMBLES[:count], reach=self.first.reach)
 
     def _each_sample(self, rule: Rule, level: int) -> list[Solution]:
         return [self._solve(replace(rule, scrambles=(x,)), level) for x in _SCRAMBLES]
@@ -275,8 +303,10 @@ class _Refiner:
                 cost = (one.cost + one.setup) / points
                 cost *= min(self.builder.kinds, _MOST_LISTED + 1)
                 patience = self.patience / (8 if points == _FIRST_SAMPLE else 1)
-                if cost <= patience and self.builder.fits(self.first, _MOST_LISTED):
-                    return self.first, in_proportion(self._solve(self.first, level), 0.0)
+                fits = one.memory * self.builder.kinds <= points and cost <= patience
+                everyone = Rule(reach=self.first.reach)
+                if fits and self.builder.fits(everyone, _MOST_LISTED):
+                    return everyone, in_proportion(self._solve(everyone, level), 0.0)
             mean = self._solve(rule, level)
             error = (
                 gap(self.plan.model, mean, self._each_sample(rule, level), rms=True)

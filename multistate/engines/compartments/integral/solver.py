@@ -107,10 +107,10 @@ class _Solver:
             index += 1
         flows = self._stoichiometry.by_flow(moves[None])[0]
         cost = pieces * _NANOSECONDS / len(runs) + _OVERHEAD
+        memory = np.count_nonzero(work.survivors.particles["depth"]) / _MOST_ROOM
         share = (unresolved / np.abs(occupancy).sum(axis=2).max(axis=1).clip(1e-300)).max()
-        return Solution(
-            occupancy[:, :-1], flows, totals, census[:, :-1], share + self._system.unseen, cost
-        )
+        arrays = (occupancy[:, :-1], flows, totals, census[:, :-1])
+        return Solution(*arrays, share + self._system.unseen, cost, memory=memory)
 
     def _parts(self, count: int) -> tuple[Array, Array, int]:
         """The bases that people come from, part by part; where each part ends; and its milestones.
