@@ -254,7 +254,7 @@ def test_a_truncated_draw_needs_few_points(draw, density, low, high):
 
 def test_people_who_move_together_on_the_mesh_disturb_no_count():
     model = build(
-        states=["a", "b", "c", "d"],
+        states="a b c d",
         population={"size": 1000, "state": {"a": 0.5, "c": 0.5}},
         transitions={
             "wait": {"from": "a", "to": "b", "after": "fixed(1.5)"},
