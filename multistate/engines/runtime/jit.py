@@ -25,6 +25,7 @@ from numba.extending import intrinsic
 from multistate._arrays import Array
 from multistate.compiler.emit import DOUBLE, POINTER
 from multistate.compiler.program import Machine, Routine
+from multistate.engines.runtime.pipeline import HelperCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any  # one element of a structured array
@@ -71,12 +72,20 @@ def kernel(function: Function) -> Function:
     # sources that they draw on keeps an upgraded checkout from running stale code.
     function.__qualname__ += f"_{stamp(Path(inspect.getfile(function)))}"
     try:
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     except RuntimeError:  # There is nowhere to write a cache.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function))
     if hasattr(files := getattr(dispatcher._cache, "_cache_file", None), "_data_name"):
         files.save = partial(_save, files)  # type: ignore[union-attr]
     return cast(Function, dispatcher)
+
+
+def awaits_caching(compiled: Any) -> bool:
+    """Whether a kernel has yet to be compiled, and could then be read from the cache on disk."""
+    files = getattr(compiled._cache, "_cache_file", None)
+    with suppress(OSError):
+        return files is not None and not compiled.overloads and not files._load_index()
+    return False
 
 
 def _save(files: Any, key: Any, code: Any) -> None:
@@ -101,7 +110,9 @@ def inline(function: Function) -> Function:
 
 
 def _internal(function: Function, **options: bool) -> Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, **options, **_OPTIONS)(function)
+    dispatcher = numba.njit(
+        no_cpython_wrapper=True, pipeline_class=HelperCompiler, **options, **_OPTIONS
+    )(function)
     # Left alone, numba compiles a function afresh for each constant that it is called with.
     resolve = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)

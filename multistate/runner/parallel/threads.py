@@ -4,7 +4,6 @@ The calling thread only waits, draws the progress bar and takes results in order
 daemons, since one may be inside the compiler, where nothing can stop it.
 """
 
-import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Sequence
@@ -15,6 +14,7 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.engines.contract import PROGRESS, STOP
+from multistate.engines.runtime.notice import is_watched, progress_bar
 
 Answer = TypeVar("Answer")
 LEAD = 8  # how many jobs each worker may run ahead, which bounds memory
@@ -111,19 +111,14 @@ class _Bar:
 
     def __init__(self, label: str, stack: ExitStack) -> None:
         self._label, self._stack = label, stack
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._due = time.monotonic() + _PATIENCE if watched else float("inf")
+        self._due = time.monotonic() + _PATIENCE if is_watched() else float("inf")
         self._bar: Any = None
 
     def show(self, done: float) -> None:
         if time.monotonic() < self._due:
             return
         if self._bar is None:
-            from rich.console import Console
-            from rich.progress import Progress
-
-            bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-            self._bar = self._stack.enter_context(bar)
-            self._task = bar.add_task(self._label, total=1)
+            self._bar = self._stack.enter_context(progress_bar())
+            self._task = self._bar.add_task(self._label, total=None)
         label = self._label if done else f"{self._label} (a first run compiles, once)"
-        self._bar.update(self._task, completed=done, description=label)
+        self._bar.update(self._task, completed=done, total=1 if done else None, description=label)

@@ -1,0 +1,93 @@
+"""Has numba optimise and assemble each kernel once, with all that it calls.
+
+Left alone, numba makes machine code of every helper, and again of each caller with the helper
+inside it. Only the kernel's is ever run, and the rest is half of the time spent compiling.
+"""
+
+import threading
+from contextlib import nullcontext
+from types import SimpleNamespace
+from typing import Any
+
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+from multistate.engines.runtime.notice import compiling_notice
+
+_WRAPPER = "_ZN7cpython"  # how the name begins of the function that unpacks Python's arguments
+
+
+class _Library(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
+class _HelperLibrary(_Library):
+    """A helper's instructions, which become machine code only as part of a kernel."""
+
+    @property
+    def codegen(self) -> Any:
+        if not self._finalized:
+            return self._codegen
+        return SimpleNamespace(set_env=lambda *_: None)  # There is no code to hold it.
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+
+class _KernelLibrary(_Library):
+    """A kernel, with every helper that it reaches."""
+
+    def finalize(self) -> None:
+        # The linker takes a function only if something that it already has calls it.
+        self._linking_libraries = list(_callees(self, {}))[::-1]
+        super().finalize()
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.is_declaration:
+                continue
+            if function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"
+            elif function.linkage.name == "external":
+                function.add_function_attribute("noinline")
+                if function.name.startswith(_WRAPPER):  # It is long, and runs once for each job.
+                    function.add_function_attribute("optnone")
+        made = self._codegen._module_pass_manager()
+        passes, *builder = made if isinstance(made, tuple) else [made]  # numba 0.61 has no builder
+        passes.run(self._final_module, *builder)
+
+
+def _callees(library: Any, found: dict[Any, None]) -> dict[Any, None]:
+    """The libraries that one needs, each after all that it needs in turn."""
+    for other in library._linking_libraries:
+        if other not in found:
+            other._ensure_finalized()
+            if isinstance(other, _HelperLibrary):
+                _callees(other, found)
+            found[other] = None
+    return found
+
+
+class HelperCompiler(Compiler):
+    """The pipeline for a function that only kernels call."""
+
+    library_class: type = _HelperLibrary
+
+    def compile_extra(self, function: Any) -> Any:
+        codegen = self.state.targetctx.codegen()
+        self.state.library = self.library_class(codegen, function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+class KernelCompiler(HelperCompiler):
+    """The pipeline for a function that Python calls."""
+
+    library_class = _KernelLibrary
+
+    def compile_extra(self, function: Any) -> Any:
+        # A run on worker threads has its own progress bar.
+        is_waiting = threading.current_thread() is threading.main_thread()
+        with compiling_notice() if is_waiting else nullcontext():
+            return super().compile_extra(function)
