@@ -1,7 +1,6 @@
 """Writes expressions as LLVM instructions. No text of the user's reaches the generated code."""
 
 import ctypes
-import inspect
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from multistate.errors import ModelError
+from multistate.compiler.functions import compile_function
 from multistate.expressions.evaluate import SPECIAL
 from multistate.expressions.nodes import Node, Numbers, walk
 
@@ -96,7 +95,7 @@ class Emitter:
                 return self._cell(node.value, args)
             case "call":
                 if node.value not in self._keep:
-                    self._keep[node.value] = _compile_function(node.value)
+                    self._keep[node.value] = compile_function(node.value)
                 return self._call(self._keep[node.value].address, args)
         raise NotImplementedError(f"no instructions for {op}")
 
@@ -198,29 +197,3 @@ def _special(name: str, arity: int) -> int:
         ):
             return int(pointer(capsule, wanted))
     raise RuntimeError(f"scipy exports no C function {name} for doubles")
-
-
-def _compile_function(function: Callable[..., float]) -> Any:
-    """A user's function as a C function that gives NaN where it would raise."""
-    import numba
-
-    arity = len(inspect.signature(function).parameters)
-    arguments = ", ".join(f"x{index}" for index in range(arity))
-    inner = numba.njit(
-        getattr(function, "py_func", function), error_model="numpy", boundscheck=True
-    )
-    scope: dict[str, Any] = {"inner": inner, "nan": math.nan}
-    exec(
-        f"def outer({arguments}):\n"
-        f"    try:\n        return inner({arguments})\n"
-        f"    except Exception:\n        return nan",
-        scope,
-    )
-    try:
-        return numba.cfunc(numba.float64(*[numba.float64] * arity))(scope["outer"])
-    except Exception as error:
-        raise ModelError(
-            "numba cannot compile this function. It should take numbers, return one, and use only "
-            f"math, numpy and functions marked @numba.njit.\n{error}",
-            key=f"functions.{function.__name__}",
-        ) from None
