@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.results.result import critical_value
 from multistate.runner.parallel.ranks import ranks_of
+from multistate.runner.precompiler import Precompiler
 from multistate.runner.settings import Length, Options, resolve_setup
 from multistate.runner.sweep import one_accuracy_warning
 
@@ -54,9 +56,10 @@ def compare(
     runs: dict[str, Trial] = {}
     refusals: dict[str, ModelError] = {}
     tables = []
-    with one_accuracy_warning(notes):
-        for column in _columns(engines):
-            if done := _run_column(definition, options, column, refusals):
+    columns = _columns(engines)
+    with one_accuracy_warning(notes), Precompiler(chain(*columns), options) as ahead:
+        for column in columns:
+            if done := _run_column(definition, options, ahead.ready(column), refusals):
                 runs |= done
                 tables += _measured(list(done.values()), notes)
     if refusals and len(runs) < 2:
@@ -102,14 +105,14 @@ def _columns(engines: str | Sequence[str] | None) -> list[list[Engine]]:
 
 
 def _run_column(
-    model: Definition, options: Options, column: list[Engine], refusals: dict[str, ModelError]
+    model: Definition, options: Options, column: Iterable[Engine], refusals: dict[str, ModelError]
 ) -> dict[str, Trial]:
     """The runs of the engines that take the model. The others' reasons go in `refusals`."""
     runs = {}
-    options = options if column[0].stepped else replace(options, step=None)
     for engine in column:
+        own = replace(options, engine=engine.name, step=options.step if engine.stepped else None)
         try:
-            runs[engine.name] = trial(resolve_setup(model, replace(options, engine=engine.name)))
+            runs[engine.name] = trial(resolve_setup(model, own))
         except ModelError as error:
             refusals[engine.name] = error
     return runs
