@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from multistate.compiler.breaks import THRESHOLDS, Shape
-from multistate.compiler.process import FIRST_CLOCK, STATE, Process
-from multistate.expressions.nodes import Node, leaves, walk
+from multistate.compiler.process import FIRST_CLOCK, STATE, Process, at_least_zero
+from multistate.expressions.nodes import Node, leaves, rewrite, walk
 
 
 def slots_read(roots: Iterable[Node]) -> set[int]:
@@ -76,4 +76,13 @@ def _is_linear(roots: list[Node], slots: set[int]) -> bool:
 
 def thresholds(roots: Iterable[Node]) -> list[Node]:
     """The operations at which expressions can jump or bend, apart from checks of validity."""
-    return [node for node in walk(Shape(list(roots)).roots) if node.op in THRESHOLDS]
+    shape = Shape([rewrite(root, _unrounded) for root in roots])
+    return [node for node in walk(shape.roots) if node.op in THRESHOLDS]
+
+
+def _unrounded(node: Node) -> Node:
+    """A probability is raised to 0 only from within rounding of it, which makes no bend."""
+    if node.op == "where" and node.args[1].op == "max":
+        value = node.args[1].args[0]
+        return value if node is at_least_zero(value) else node
+    return node

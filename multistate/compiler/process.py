@@ -243,7 +243,7 @@ class Process:
         if shares == [nodes.ONE]:
             state = states[0]
         else:
-            points = cuts([_at_least_zero(share, SHARE_ROUNDING) for share in shares])
+            points = cuts([at_least_zero(share, SHARE_ROUNDING) for share in shares])
             state = pick(leaf("uniform", "state#0"), points, states)
             state = where(apply("abs", nodes.total(shares) - 1) <= SHARE_ROUNDING, state, NAN)
         return self.row_of(entrants, where(U < 0, state, U))
@@ -312,7 +312,7 @@ class Process:
 
     def _probabilities(self, state: int) -> list[Node]:
         written = [self.lower(item.value.node, state) for item in self._transitions(state)]
-        return [_at_least_zero(probability, ROUNDING) for probability in written]
+        return [at_least_zero(probability) for probability in written]
 
     def _hazards(self, state: int) -> list[Node | None]:
         transitions = self._transitions(state)
@@ -399,5 +399,6 @@ def _held(node: Node, moment: Node) -> Node:
     return where(apply("abs", value) < math.inf, value, NAN)
 
 
-def _at_least_zero(value: Node, rounding: float) -> Node:
+def at_least_zero(value: Node, rounding: float = ROUNDING) -> Node:
+    """A probability, if it is no further below 0 than rounding explains. Else NaN."""
     return where(value >= -rounding, nodes.greater(value, 0), NAN)

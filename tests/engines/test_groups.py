@@ -217,6 +217,22 @@ def test_a_files_rows_are_divided_where_each_strategy_divides_them(engine, tmp_p
     assert run(model, engine).outcomes.values.ravel() == pytest.approx(right, rel=1e-4)
 
 
+def test_a_probability_that_moves_with_time_makes_no_label_of_a_column(tmp_path):
+    x = np.random.default_rng(6).uniform(0.5, 2, 5_000)
+    pd.DataFrame({"x": x}).to_csv(tmp_path / "people.csv", index=False)
+    model = leaving(
+        prob="to_prob(0.02 * x * time, 1)",
+        cycle=1,
+        until=10,
+        size=len(x),
+        people={"file": str(tmp_path / "people.csv")},
+        outcomes=MOVES,
+    )
+    result = run(model, "ode")
+    assert_covered(result, -np.expm1(-x).mean())
+    assert representatives(result) < 100
+
+
 def test_a_column_whose_threshold_moves_with_time_keeps_each_value(tmp_path):
     chance = np.random.default_rng(5)
     age, x = chance.integers(20, 90, 50_000), chance.uniform(0, 1, 50_000)

@@ -122,6 +122,7 @@ class _Refiner:
         self.first = self._first_rule()
         builder, groups, axes = self.builder, self.plan.groups, self._axes
         is_listed = len(axes) <= _MOST_AXES and builder.fits(self.first, groups or LISTED)
+        is_listed = is_listed and self._rows_are_affordable()
         coarse = (
             self.first
             if is_listed
@@ -156,6 +157,15 @@ class _Refiner:
         is_quick = growth * solution.cost <= self.patience / (1 if is_once else 64)
         is_listed = is_quick and builder.fits(self.first, LISTED)
         return self.first if growth < 4 or is_listed else condensed
+
+    def _rows_are_affordable(self) -> bool:
+        """Whether the rows that could not be condensed are few enough to take one by one."""
+        builder, growth = self.builder, self.builder.size(self.first) / _FIRST_SAMPLE
+        if self.plan.groups or builder.rows <= _FEW_ROWS or growth <= len(_SCRAMBLES):
+            return True
+        levels, _ = self.method.levels(builder.first(self.first), is_final=False)
+        sample = self._solve(self._samples(_FIRST_SAMPLE, 1), levels[0])
+        return growth * sample.cost <= self.patience
 
     def _choice(
         self, rule: Rule, level: int, of_time: NumericalError, of_groups: NumericalError
