@@ -80,7 +80,7 @@ def call(parser: Reader, name: str, part: ast.Call) -> Value:
 def _unknown(parser: Reader, kind: str, name: str, known: Collection[str]) -> str:
     """The message for an unknown call, with its spelling here if it is another tool's."""
     advice = foreign.call_advice(name)
-    if advice is None or name.lower() in known:
+    if advice is None or (name.lower() in known and name != "LOG"):
         return unknown(kind, name, known)
     own = nearest(name, [*parser.scope.tables, *parser.scope.functions])
     return f"Unknown {kind} {name!r}. {advice}" + (f" Or did you mean {own!r}?" if own else "")

@@ -118,6 +118,10 @@ _SIGNS = [
 
 def call_advice(name: str) -> str | None:
     """The spelling here of another tool's function or distribution."""
+    if name == "LOG":
+        return "For Excel's LOG(x), which is to base 10, write log(x) / log(10)."
+    if name.lower() in ("sin", "cos", "tan"):
+        return f"There is no {name.lower()} here. Pass it in functions=, or use a table."
     if (forms := CALLS.get(name.lower())) is None:
         return None
     return f"For {name}({forms[0]}), write {forms[1]}."
@@ -161,6 +165,8 @@ def syntax_advice(text: str) -> tuple[str, Span] | None:
     for pattern, advice in _SIGNS:
         if found := re.search(pattern, bare):
             return advice, found.span()
+    if found := re.search(r"(?<![\w.,])0,\d+(?![\w.,])", bare):
+        return f"For a decimal, write {found[0].replace(',', '.')}.", found.span()
     return number_advice(text)
 
 

@@ -353,3 +353,21 @@ def test_check_gives_figures_for_any_valid_model(moves, step, size):
     )
     figured = [warning for warning in ms.check(model) if "will stop" not in warning]
     assert [warning for warning in figured if re.search(r"\b(nan|inf)\b", warning)] == []
+
+
+@pytest.mark.parametrize("rate", ["0.03 if ill_for > 1 else 0.01", "0.01 * (1 + floor(ill_for))"])
+def test_a_threshold_on_a_clock_that_is_stopped_is_no_slip(rate):
+    model = build(
+        "well ill dead",
+        onset=("well", "ill", {"rate": 0.1}),
+        death=(["well", "ill"], "dead", {"rate": rate}),
+        clocks={"ill_for": ["ill"]},
+        run={"until": 6, "step": 0.25},
+    )
+    assert ms.check(model) == []
+
+
+def test_a_recurring_instant_is_flagged():
+    (warning,) = ms.check(leaving(rate="1 if time % 1 == 0 else 0", until=5))
+    assert "only for an instant" in warning
+    assert ms.check(leaving(rate="1 if floor(time) % 2 == 0 else 0", until=5)) == []

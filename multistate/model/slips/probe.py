@@ -90,8 +90,11 @@ class Probe:
             inside = (low <= x <= high for x, (low, high) in zip(own, limits, strict=True))
             if length == until and all(inside):
                 return text
-        with np.errstate(all="ignore"):
-            found = self._test(setting())
+        try:
+            with np.errstate(all="ignore"):
+                found = self._test(setting())
+        except (ArithmeticError, IndexError, ValueError) as error:  # A warning never stops a run.
+            found = Finding(f"One of the checks for slips could not be made here ({error}).")
         factors = {"sharp": 1.0, "steep": 1.0, "plain": 1.0}
         if not found.text and found.nearness < 0.5:
             room = 0.5 / max(found.nearness, 1e-9)

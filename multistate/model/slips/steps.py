@@ -187,7 +187,8 @@ def _resolving(stay: Stay, turning: Sequence[Transition], count: int, step: floa
         values, widths = evaluate_parts(switches, stay.inputs(edges * step)), np.diff(edges)
         flips = np.zeros(len(widths), bool)
         for switch in switches:
-            flips |= (np.abs(np.diff(np.atleast_2d(values[switch]))) > 0).any(axis=0)
+            if (along := np.atleast_2d(values[switch])).shape[1] > 1:  # A clock may be stopped.
+                flips |= (np.abs(np.diff(along)) > 0).any(axis=0)
         flips = np.convolve(flips, np.ones(3))[1:-1] > 0  # A bump spills into the next cells.
         if not (cells := np.flatnonzero(flips & (widths > 1e-3))[:_MOST_SPLIT]).size:
             break

@@ -72,6 +72,14 @@ def instants(model: Definition, *, stepped: bool) -> Iterator[str]:
             for side, other in (test.args, test.args[::-1]):
                 # A named clock is 0 for as long as it is stopped.
                 runs = side.op in ("time", "duration") or side is nodes.AGE
+                if other.op in ("const", "param") and (clock := _remainder_of(side)):
+                    why = "rates are read at mid-step" if stepped else "time is continuous"
+                    name = clock.value or clock.op
+                    yield item.place.warning(
+                        f"a remainder of {name} has one value only for an instant, and {why}, so "
+                        f"what depends on it applies for 0 {model.time_unit}s. Write a span, as in "
+                        f"{name} % 1 < 0.1."
+                    )
                 if other.op in ("const", "param") and (
                     runs or (side.op == "clock" and other is not nodes.ZERO)
                 ):
@@ -83,3 +91,11 @@ def instants(model: Definition, *, stepped: bool) -> Iterator[str]:
                         f"depends on it applies for 0 {model.time_unit}s. Write a span, as in "
                         f"{value} <= {name} < {value} + 1.",
                     )
+
+
+def _remainder_of(node: nodes.Node) -> nodes.Node | None:
+    """The running value of which `node` is a remainder, if it is one."""
+    if node.op != "sub" or "floor" not in node.args[1].ops:
+        return None
+    first = node.args[0]
+    return first if first.op in ("time", "duration") or first is nodes.AGE else None
