@@ -2,11 +2,10 @@
 
 import hashlib
 import inspect
-from numbers import Real
 
-import numpy as np
-
+from multistate.errors import listing
 from multistate.model.definition import Definition
+from multistate.model.namespace import numbers_read
 
 
 def digest_of(model: Definition) -> str:
@@ -33,11 +32,20 @@ def fingerprints(model: Definition) -> dict[str, str]:
             code = inspect.getsource(plain)
         except OSError:
             code = repr((plain.__code__.co_code, plain.__code__.co_consts))
-        seen = inspect.getclosurevars(plain)
-        numbers = {
-            key: np.asarray(value).tolist()
-            for key, value in sorted({**seen.globals, **seen.nonlocals}.items())
-            if isinstance(value, Real | np.ndarray)
-        }
-        hashes[f"functions.{name}"] = hashlib.sha256(f"{code}{numbers}".encode()).hexdigest()
+        said = f"{code}{numbers_read(function)}"
+        hashes[f"functions.{name}"] = hashlib.sha256(said.encode()).hexdigest()
     return hashes
+
+
+def changed_functions(model: Definition) -> list[str]:
+    """A warning for each function that reads a number that has changed since loading."""
+    warnings = []
+    for name, then in model.scope.numbers_read.items():
+        now = numbers_read(model.functions[name])
+        if changed := [key for key in then if repr(now.get(key)) != repr(then[key])]:
+            warnings.append(
+                f"The function {name} reads {listing(changed)}, which has changed since the model "
+                "was made. An engine keeps the value from its first run of a model, so results may "
+                "have either. Make the model again, or pass the value as a parameter."
+            )
+    return warnings

@@ -19,6 +19,7 @@ from multistate.errors import ModelError, unknown
 from multistate.expressions import units
 from multistate.model.definition import Definition
 from multistate.model.dry_run import dry_run, dry_run_constants
+from multistate.model.hashes import changed_functions
 from multistate.model.parameters import checked_changes, chosen_strategies, hidden_changes, resolve
 from multistate.model.spec import Counting, tolerance_fault
 from multistate.model.subgroups import By, divided
@@ -127,7 +128,8 @@ def resolve_setup(
     replicates = 1 if engine.level == "expectation" else replicates
     values = resolve(model, strategies, {**(draws or {}), **changes}, size)
     _check_output(model, len(strategies), len(values) * replicates, len(times))
-    for warning in hidden_changes(model, strategies, [*(draws or {}), *changes]):
+    hidden = hidden_changes(model, strategies, [*(draws or {}), *changes])
+    for warning in (*hidden, *changed_functions(model)):
         warnings.warn(warning, stacklevel=3)
         notes.append(warning)
     off_cycle = grid is None or grid.step != model.cycle

@@ -81,3 +81,10 @@ def test_a_stuck_child_holds_up_no_engine(children, monkeypatch):
 
 def test_a_child_runs_to_its_end():
     assert precompiler._start(["ode"]).wait() == 0
+
+
+def test_a_model_warns_if_its_function_reads_a_value_that_has_changed(monkeypatch):
+    model = leaving(rate="scaled(0.1)", size=1, functions={"scaled": scaled})
+    monkeypatch.setitem(globals(), "SCALE", 2.0)
+    with pytest.warns(UserWarning, match="scaled reads 'SCALE', which has changed"):
+        assert "SCALE" in " ".join(ms.run(model, engine="ode").notes)

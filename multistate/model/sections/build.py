@@ -13,7 +13,7 @@ from multistate.expressions.source import Place
 from multistate.expressions.syntax import Syntax
 from multistate.expressions.units import unit_length
 from multistate.model.definition import Definition, Expression, Measure, Outcome, Transition
-from multistate.model.namespace import ModelScope
+from multistate.model.namespace import ModelScope, numbers_read
 from multistate.model.sections.contact import read_contact
 from multistate.model.sections.events import read_events
 from multistate.model.sections.fields import (
@@ -133,7 +133,7 @@ def _scope(
         scope.tables[name] = build_table(name, table, place, scope)
     for name, function in functions.items():
         _check_function(name, function, scope)
-        scope.functions[name] = function
+        scope.functions[name], scope.numbers_read[name] = function, numbers_read(function)
     declare_formulas(spec.formulas, root / "formulas", scope)
     return scope
 
