@@ -3,20 +3,24 @@
 A rule that stops at these integrates only smooth pieces, and gives a rare band its exact weight.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from multistate._arrays import Array
+from multistate.compiler.breaks import Shape
 from multistate.compiler.process import T
 from multistate.expressions.evaluate import Inputs, evaluate
 from multistate.expressions.nodes import ZERO, Node, leaves
 
 _GRID = np.union1d(ndtr(np.linspace(-6.5, 6.5, 66)), np.linspace(0, 1, 129)[1:-1])
 _MOST_TRIALS = 2_000_000
-_MOST_CROSSINGS = 20_000
+_MOST_CROSSINGS, _MOST_BREAKS = 20_000, 250
 _HALVINGS, _ROUNDS = 40, 8
 
 
@@ -54,16 +58,21 @@ def crossings(
     if people * len(times) * len(_GRID) > _MOST_TRIALS:
         return None
 
-    def at(person: Array, time: Array, uniform: Array) -> Array:
+    def at(person: Array, time: Array, uniform: Array, root: Node = switch.node) -> Array:
         inputs: dict[Node, Any] = {node: values[person] for node, values in given.items()}
-        found = evaluate(switch.node, {**constants, **inputs, T: times[time], draw: uniform})
+        found = evaluate(root, {**constants, **inputs, T: times[time], draw: uniform})
         return np.where(np.isnan(found), -np.inf, found)
 
     person, time, _ = np.ogrid[:people, : len(times), :1]
     values = np.broadcast_to(at(person, time, _GRID), (people, len(times), len(_GRID)))
+    brackets = []
+    if switch.node.op in ("lt", "le"):
+        margin = partial(at, root=switch.node.args[0] - switch.node.args[1])
+        brackets = _near_misses(margin, np.broadcast_to(margin(person, time, _GRID), values.shape))
     person, time, cell = np.nonzero(values[..., 1:] != values[..., :-1])
-    low, end, last = _GRID[cell], _GRID[cell + 1], values[person, time, cell + 1]
-    first, found = values[person, time, cell], [np.empty(0, complex)]
+    brackets.append((person, time, _GRID[cell], _GRID[cell + 1]))
+    person, time, low, end = map(np.concatenate, zip(*brackets, strict=True))
+    first, last, found = at(person, time, low), at(person, time, end), [np.empty(0, complex)]
     for _ in range(_ROUNDS):
         if not len(low):
             break
@@ -81,6 +90,39 @@ def crossings(
             x[more] for x in (person, time, high, end, first, last)
         )
     return _by_person(np.unique(np.concatenate(found)), people)
+
+
+def _near_misses(
+    margin: Callable[[Array, Array, Array], Array], values: Array
+) -> list[tuple[Array, Array, Array, Array]]:
+    """Where a margin crosses 0 and turns back between points of the grid: a bracket on each side.
+
+    A bracket is a person, a time, and the two uniform numbers that hold a crossing.
+    """
+    sizes, signs = np.abs(values), np.sign(values)
+    before, least, after = sizes[..., :-2], sizes[..., 1:-1], sizes[..., 2:]
+    is_dip = (least < before) & (least <= after)
+    is_dip &= (signs[..., :-2] == signs[..., 1:-1]) & (signs[..., 2:] == signs[..., 1:-1])
+    person, time, cell = np.nonzero(is_dip)
+    low, high, sign = _GRID[cell], _GRID[cell + 2], signs[person, time, cell]
+    for _ in range(_HALVINGS * bool(len(cell))):
+        left, right = 0.51 * low + 0.49 * high, 0.49 * low + 0.51 * high
+        is_left = sign * margin(person, time, left) < sign * margin(person, time, right)
+        low, high = np.where(is_left, low, left), np.where(is_left, right, high)
+    crosses = sign * margin(person, time, low) < 0
+    person, time, cell, turn = (x[crosses] for x in (person, time, cell, low))
+    return [(person, time, _GRID[cell], turn), (person, time, turn, _GRID[cell + 2])]
+
+
+def brief_spells(
+    dated: Sequence[Node], constants: Inputs, end: float, is_grid: bool
+) -> tuple[float, ...]:
+    """The times at which switches that read only the time begin and end a short part of a run."""
+    following, breaks = Shape(dated).next_break(), [0.0]
+    while dated and breaks[-1] < end and len(breaks) < _MOST_BREAKS:
+        breaks.append(float(evaluate(following, {**constants, T: breaks[-1] + 1e-9 * end})))
+    spells = [(a, b) for a, b in pairwise(breaks[1:]) if b < end and b - a < end / 8]
+    return tuple(sorted({float(round(x)) if is_grid else x for spell in spells for x in spell}))
 
 
 def is_swept(switch: Switch, draw: Node, constants: Inputs, given: Inputs, end: float) -> bool:

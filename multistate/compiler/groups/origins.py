@@ -7,6 +7,7 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.groups.cuts import Switch, switch_of
 from multistate.compiler.groups.representatives import Draws
+from multistate.compiler.groups.scan import Readings
 from multistate.compiler.liveness import live_slots, slots_read, thresholds
 from multistate.compiler.process import ENTERED, GRID_ROUNDING, STATE, Process, T, slot
 from multistate.expressions import nodes
@@ -27,6 +28,7 @@ class Origin:
         self.cells: dict[tuple[int, int], Node] = {}  # by (starting state, slot)
         switches = [*_switches(process), *map(switch_of, thresholds(initial))]
         own: dict[Switch, None] = {}
+        general, readings = _readings(process, initial), Readings([], [], [])
         for option, state in enumerate(self.states):
             row = process.row_of(entrants, nodes.const(state))
             row = [
@@ -37,12 +39,21 @@ class Origin:
             values = {slot(index): node for index, node in enumerate(row)}
             for switch in switches:
                 own[Switch(nodes.substitute(switch.node, values), switch.is_sharp)] = None
+            readings = Readings(
+                *(
+                    [*dict.fromkeys([*known, *(nodes.substitute(x, values) for x in group)])]
+                    for known, group in zip(readings, general, strict=True)
+                )
+            )
         wanted = [*self.cells.values(), *(share.node for share in entrants.shares.values())]
         own |= dict.fromkeys(map(switch_of, thresholds(wanted)))
         personal = [
             x for x in own if x.node.ops & {"uniform", "column"} and "count" not in x.node.ops
         ]
-        self.draws = Draws(wanted, personal, population.register if is_start else None)
+        dated = [x.node for x in own if x.is_timed and not x.reads("uniform", "column", "count")]
+        self.draws = Draws(wanted, personal, dated, population.register if is_start else None)
+        shares = [share.node for share in entrants.shares.values()]
+        self.readings = readings._replace(amounts=[*readings.amounts, *shares])
         self._width = process.width
 
     def rows(self, inputs: Inputs, count: int) -> Array:
@@ -77,6 +88,16 @@ def origins_of(process: Process) -> list[Origin]:
     people = enumerate(process.model.entrants)
     return process.model.cached(
         ("origins", process.step), lambda: [Origin(process, x, is_start=not i) for i, x in people]
+    )
+
+
+def _readings(process: Process, initial: list[Node]) -> Readings:
+    exits = [edge for edges in process.exits for edge in edges]
+    groups = (*process.amounts, *(edge.amounts for edge in exits), initial)
+    return Readings(
+        hazards=[edge.hazard or ZERO for edge in exits if edge.wait is None],
+        arguments=[x for edge in exits if edge.wait for x in edge.wait.arguments],
+        amounts=[amount for group in groups for amount in group],
     )
 
 

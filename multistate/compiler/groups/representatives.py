@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from multistate._arrays import Array
-from multistate.compiler.groups.cuts import Switch, crossings, is_same, is_swept
+from multistate.compiler.groups.cuts import Switch, brief_spells, crossings, is_same, is_swept
 from multistate.compiler.groups.gauss import Scores, gauss_points, shares_of, thinned
 from multistate.compiler.groups.rows import Rows
 from multistate.expressions.distributions import kept_quantiles
@@ -36,6 +36,7 @@ MOST_REPRESENTATIVES = 1_000_000
 _FEW_CUTS, _MOST_CUTS, _MOST_KEPT = 12, 2_000, 256
 _SEEN = 3  # points that the rarest panel gets in a sample
 _SWEEPS = 40
+_NARROW = 0.05  # of people
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,13 @@ class Draws:
     """The draws and columns behind some expressions, and the switches that read them."""
 
     def __init__(
-        self, wanted: Sequence[Node], switches: Sequence[Switch], register: Register | None
+        self,
+        wanted: Sequence[Node],
+        switches: Sequence[Switch],
+        dated: Sequence[Node],
+        register: Register | None,
     ) -> None:
+        """`dated` are the switches that read the time, and nothing about a person."""
         self._columns, self._register = leaves(wanted, "column"), register
         # A draw's chances may differ between the starting states, so it may have several lists.
         self._branches: dict[Node, list[Node]] = defaultdict(list)
@@ -106,6 +112,9 @@ class Draws:
             draws = switch.reads("uniform")
             if {*draws, *switch.reads("column")} <= {*self._order, *self._columns}:
                 self._switches[max(draws, key=self._order.index, default=None)].append(switch)
+        moving = any(x.is_timed for draw in self.continuous for x in self._switches[draw])
+        can_recur = len(dated) > 1 or any(x.op in ("band", "floor") for x in dated)
+        self._dated = dated if moving and can_recur else []
         self._kept: dict[Hashable, Array | None] = {}
         self._condensed: dict[Hashable, tuple[Array, Array, Array] | None] = {}
 
@@ -127,7 +136,7 @@ class Draws:
     @property
     def switching(self) -> list[Node]:
         """The switches that decide where continuous draws are cut."""
-        return [switch.node for draw in self.continuous for switch in self._switches[draw]]
+        return [*self._dated, *(x.node for draw in self.continuous for x in self._switches[draw])]
 
     @property
     def dividing(self) -> list[Node]:
@@ -245,7 +254,7 @@ class Draws:
         self, draw: Node, constants: Inputs, times: Times, people: Representatives
     ) -> tuple[list[Array], Array | None]:
         """The cuts that every level takes, and the rest; or None if those are too many to find."""
-        needed, further, is_whole = [], [], True
+        needed, further, is_whole = self._corners(draw, constants, times, people), [], True
         for switch in self._switches[draw]:
             moments = times.points[:: len(times.points) - 1] if switch.is_timed else (0.0,)
             some = self._crossings(switch, draw, constants, people, moments)
@@ -270,6 +279,25 @@ class Draws:
             :,
             ~is_same(rest, np.roll(rest, 1, axis=1)).all(axis=0) | (np.arange(rest.shape[1]) == 0),
         ]
+
+    def _corners(
+        self, draw: Node, constants: Inputs, times: Times, people: Representatives
+    ) -> list[Array]:
+        """The cuts around those few who are in a narrow band of age during a brief spell."""
+        if not (spells := brief_spells(self._dated, constants, times.points[-1], times.is_grid)):
+            return []
+
+        def cuts(moments: tuple[float, ...]) -> list[Array]:
+            timed = (x for x in self._switches[draw] if x.is_timed)
+            found = (self._crossings(x, draw, constants, people, moments) for x in timed)
+            most = min(_FEW_CUTS * len(moments), _MOST_KEPT)
+            return [x for x in found if x is not None and x.shape[1] <= most]
+
+        for moment in {spells[0], spells[len(spells) // 2], spells[-1]}:
+            widths = np.diff(_joined(cuts((moment,)), len(people.weights)))
+            if ((widths > 1e-12) & (widths < _NARROW)).any():
+                return cuts(spells)
+        return []
 
     def _crossings(
         self,

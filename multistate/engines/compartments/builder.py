@@ -17,6 +17,7 @@ from multistate.compiler.groups.representatives import (
     Times,
     TooMany,
 )
+from multistate.compiler.groups.scan import Scan
 from multistate.compiler.process import Process, T, slot
 from multistate.engines.contract import Plan
 from multistate.engines.runtime.faults import (
@@ -57,6 +58,7 @@ class CompartmentBuilder:
         self._times = Times(tuple(moments.tolist()), plan.grid is not None)
         self._first: dict[Rule, list[Representatives]] = {}
         self._kept: dict[Hashable, Compartments] = {}
+        self._scans: dict[str, list[Scan]] = {}
 
     def fits(self, rule: Rule, most: int) -> bool:
         """Whether a rule has no more than `most` representatives."""
@@ -85,6 +87,14 @@ class CompartmentBuilder:
     def is_rough(self, rule: Rule, draw: str) -> bool:
         """Whether a rule passes over values of a draw at which the model jumps or bends."""
         return any(draw in people.rough for people in self._first_people(rule))
+
+    def missed(self, axis: str, rule: Rule, others: Sequence[Rule]) -> float:
+        """How much of some hazard or amount a rule misses along an axis, and `others` miss too."""
+        if axis not in self._scans:
+            given = (axis, self._inputs(0, 0), self.plan.end)
+            self._scans[axis] = [Scan(x.readings, x.draws, *given) for x in self.origins]
+        people = zip(self._scans[axis], *map(self._first_people, (rule, *others)), strict=True)
+        return max(scan.missed(own, rest) for scan, own, *rest in people)
 
     def first(self, rule: Rule) -> Compartments:
         """The compartments of the first case and strategy."""

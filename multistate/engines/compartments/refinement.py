@@ -31,7 +31,7 @@ _BEYOND, _BEYOND_WITH_CLOCKS = 1e-8, 1e-6
 _SETUP = 4e4  # nanoseconds for each base
 _ROUNDING = 1e-11
 _MARGIN = 1.2  # An error is taken to be this many times the last change, where changes fall fast.
-_WIDE_MARGIN, _SPARE = 8, 0.2  # the most, and the share of the tolerance that it may fill
+_WIDE_MARGIN, _SPARE = 8, 0.8  # the most, and the share of the tolerance that it may fill
 _SLIGHT = 1.5  # a growth in cost
 LISTED, _MOST_LISTED, _MOST_AXES = 4_096, 200_000, 4
 _FEW_ROWS = 64
@@ -174,7 +174,12 @@ class _Refiner:
         tails = 8 * math.erfc(rule.reach / math.sqrt(2)) * self.builder.has_tails
         of_groups = of_groups if rule.points else of_groups.at_least(solution.totals)
         of_groups += in_proportion(solution, tails)
-        return Choice(rule, level, solution, of_time.at_least(solution.totals), of_groups)
+        of_time, margin = of_time.at_least(solution.totals), 1.0
+        # With clocks or cuts, errors fall unevenly. A wide margin costs nothing if there is room.
+        if self.builder.first(rule).dimensions.any() or any(map(self.builder.cuts_of, self._axes)):
+            room = _SPARE * self.tolerance / max((of_time + of_groups).worst, 1e-300)
+            margin = min(max(room, 1), _WIDE_MARGIN)
+        return Choice(rule, level, solution, of_time * margin, of_groups * margin)
 
     def _solve(self, rule: Rule, level: int) -> Solution:
         if (rule, level) not in self.solutions:
@@ -220,9 +225,7 @@ class _Refiner:
             is_last = following > self.patience or solution.memory > 1 / 3
             if is_done or (error.worst <= tolerance and not is_cheap) or is_last:
                 break
-        # With clocks, errors fall unevenly. A wide margin costs nothing where they are small.
-        margin = _SPARE * tolerance / max(error.worst, 1e-300) * compartments.dimensions.any()
-        return level, error * min(max(margin, 1), _WIDE_MARGIN)
+        return level, error
 
     def _product(self, level: int, tolerance: float) -> tuple[Rule, NumericalError] | None:
         """Refine each continuous draw in turn, and then take them together.
@@ -255,6 +258,7 @@ class _Refiner:
     def _along(self, base: Rule, draw: str, level: int, tolerance: float) -> list[NumericalError]:
         """The error of each level of one draw, up to the first that is good enough."""
         solutions, rough, steps = [self._solve(base, level)], [True], list[NumericalError]()
+        rules, unseen = [base], list[NumericalError]()
         for index in range(1, len(POINTS)):
             rule = base.at(draw, index)
             # With `groups`, the rules that measure the error may be larger than the one used.
@@ -267,17 +271,30 @@ class _Refiner:
             if index > 2:  # A change far below the trend of those before it may be chance.
                 trend = steps[-2] * min(steps[-2].worst / max(steps[-3].worst, 1e-300), 0.5)
                 errors[-1] += trend
+            unseen.append(self._unseen(draw, rules[-1], [rule], solutions[-1]))
+            errors = [x + more for x, more in zip(errors, unseen, strict=True)]
+            rules.append(rule)
             # Where jumps are passed over, the error comes and goes, so two finer rules must agree.
             tried = index - 1 - rough[index - 1]
             if tried >= 1 and errors[tried].worst <= tolerance:
                 return errors[: tried + 1]
             is_falling = index > 2 and not any(rough[-3:]) and 3 * steps[-1].worst < steps[-2].worst
             if is_falling and errors[-1].worst * _MARGIN / 2 <= tolerance:
-                return [*errors, errors[-1] * (_MARGIN / 2)]
+                last = errors[-1] * (_MARGIN / 2)
+                last += self._unseen(draw, rule, rules[-2:-1], solutions[-1])
+                if last.worst <= tolerance:
+                    return [*errors, last]
         if not steps:
             return []
         last = self._gap(solutions[-1], *solutions[-2 - rough[-1] : -1]) * 2
+        last += self._unseen(draw, rules[-1], rules[-2:-1], solutions[-1])
         return [*errors[:-1], errors[-1] + last * rough[-2], last]
+
+    def _unseen(
+        self, axis: str, rule: Rule, others: list[Rule], solution: Solution
+    ) -> NumericalError:
+        """The error that comparing a rule with others cannot show, since all miss its cause."""
+        return in_proportion(solution, 2 * self.builder.missed(axis, rule, others))
 
     def _is_affordable(self, rule: Rule, level: int, *, is_check: bool = False) -> bool:
         groups = self.plan.groups
@@ -322,6 +339,9 @@ class _Refiner:
                 gap(self.plan.model, mean, self._each_sample(rule, level), rms=True)
                 * _SAMPLING_MARGIN
             )
+            each = [replace(rule, scrambles=(x,)) for x in _SCRAMBLES]
+            for axis in (*self.builder.continuous, ROWS):
+                error += self._unseen(axis, rule, each, mean)
             if self.plan.groups:
                 rule = self._samples(points, 1)
                 return rule, error + self._gap(mean, self._solve(rule, level))
