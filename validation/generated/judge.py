@@ -72,6 +72,8 @@ def judge(seed: int, model: ms.Model, engine: str, truth: Answer, replicates: in
     )
     for part, sample in zip(_PARTS, samples, strict=True):
         value, allowed = getattr(truth.value, part), getattr(truth.error, part) + _ROUNDING
+        if not np.isfinite([value, allowed]).all():
+            verdict.failures.append(f"the oracle has no {part}")
         if part == "outcomes":
             scale, allowed = abs(value), allowed + result.numerical_error.values
         elif verdict.warned:

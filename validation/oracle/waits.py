@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
+_NOBODY_LEFT = 200  # an exponent of Gompertz's, beyond which his hazard would overflow
 
 
 def cumulative_hazard(family: str, given: dict[str, Any], t: Any) -> Any:
@@ -16,7 +17,7 @@ def cumulative_hazard(family: str, given: dict[str, Any], t: Any) -> Any:
         case "weibull":
             return (t / given["scale"]) ** given["shape"]
         case "gompertz":
-            return given["rate"] * t * special.exprel(given["shape"] * t)
+            return given["rate"] * t * special.exprel(np.minimum(given["shape"] * t, _NOBODY_LEFT))
         case "gamma":
             return -_log_upper_gamma(given["shape"], _gamma_rate(given) * t)
         case "lognormal":
@@ -39,7 +40,7 @@ def hazard(family: str, given: dict[str, Any], t: Any, cumulative: Any) -> Any:
         case "weibull":
             return given["shape"] * cumulative / t
         case "gompertz":
-            return given["rate"] * np.exp(given["shape"] * t)
+            return given["rate"] * np.exp(np.minimum(given["shape"] * t, _NOBODY_LEFT))
         case "loglogistic":
             return -given["shape"] * np.expm1(-cumulative) / t
         case "lognormal":
