@@ -11,7 +11,7 @@ from scipy.integrate import quad
 
 import multistate as ms
 from tests.engines.test_groups import EXPECTATIONS, among, from_file, run
-from tests.helpers import assert_covered, leaving
+from tests.helpers import assert_covered, build, leaving
 
 
 def bump(x):
@@ -85,3 +85,14 @@ def test_the_error_covers_a_pulse_on_each_birthday():
     model = among("10 if age % 1 < 0.01 else 0", 2.5, age="uniform(50, 70)")
     partly = 2 * quad(lambda part: -math.expm1(-0.2 - 10 * part), 0, 0.01)[0]
     assert_covered(run(model, "ode"), partly - 0.49 * (math.expm1(-0.2) + math.expm1(-0.3)))
+
+
+def test_a_draw_that_no_one_needs_does_not_stop_the_search():
+    model = build(
+        "a b c",
+        onset=("a", "b", {"rate": "x"}),
+        end=("b", "c", {"rate": "x * (duration > 99)"}),
+        people={"attributes": {"x": "uniform(0, 1)"}, "duration": "choice([1, 2])"},
+        outcomes={"moves": {"transitions": {"onset": 1}}},
+    )
+    assert_covered(run(model, "ode"), 1 / math.e)

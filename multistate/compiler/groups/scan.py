@@ -69,6 +69,8 @@ class Scan:
         spread = np.linspace(0, len(people.weights) - 1, _CONTEXTS)
         picked = np.unique(spread.round().astype(int))
         whole = {node: values[picked, None] for node, values in people.inputs.items()}
+        # A draw that matters only to those who start elsewhere may have been left out.
+        whole = dict.fromkeys(others, np.array(0.5)) | whole
         counts = dict.fromkeys(nodes.leaves(self._roots, "count"), self._constants[nodes.SIZE] / 2)
         self._context = {**self._constants, **counts, T: np.array([0.0, self._end])[:, None, None]}
         # A jump that moves with time or with another draw is for `cuts` to find. It is held still.
