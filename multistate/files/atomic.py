@@ -1,5 +1,6 @@
 """Writes a file whole or not at all."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -7,6 +8,20 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from multistate.errors import ModelError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_IN_USE = (errno.EACCES, errno.EPERM, errno.EBUSY)
+
+
+def cannot_write(path: Path, error: OSError) -> ModelError:
+    """The error for a file or folder that the system would not let us write."""
+    advice = "Choose another place."
+    if error.errno in _NO_ROOM:
+        advice = "Make room, or choose another place."
+    elif error.errno in _IN_USE or isinstance(error, PermissionError):
+        advice = "If it is open in another program, close it. Otherwise choose another place."
+    reason = os.strerror(error.errno) if error.errno else error
+    return ModelError(f"Cannot write this: {reason}. {advice}", file=str(path))
 
 
 @contextmanager
@@ -20,10 +35,7 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(written.fileno())
         scratch.replace(path)
     except OSError as error:
-        raise ModelError(
-            f"Cannot write the file: {error.strerror or error}. Choose another place.",
-            file=str(path),
-        ) from None
+        raise cannot_write(path, error) from None
     finally:
         with suppress(OSError):
             scratch.unlink()

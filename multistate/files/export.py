@@ -1,8 +1,10 @@
 """Writes tables for spreadsheets, in which users' text must stay text."""
 
+import io
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -56,8 +58,7 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
         text.data_type, text.quotePrefix = "s", True
         return text
 
-    with replacing(path) as scratch:
-        book = Workbook(write_only=True)
+    with replacing(path) as scratch, _closing(Workbook(write_only=True)) as book:
         for name, table in tables.items():
             for first in range(0, max(len(table), 1), _SHEET_ROWS):
                 sheet = book.create_sheet(name)
@@ -65,7 +66,22 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
                 rows = table[first : first + _SHEET_ROWS].itertuples(index=False, name=None)
                 for row in chain([table.columns], rows):
                     sheet.append([cell(sheet, value) for value in row])
-        book.save(scratch)
+        for sheet in book:
+            sheet.close()
+        book.save(content := io.BytesIO())
+        scratch.write_bytes(content.getbuffer())
+
+
+@contextmanager
+def _closing(book: Any) -> Iterator[Any]:
+    """Close a workbook's temporary files, which after a failure would print tracebacks later."""
+    try:
+        yield book
+    finally:
+        for sheet in book:
+            for name in ("_rows", "_writer"):
+                with suppress(Exception):
+                    getattr(sheet, name).close()
 
 
 def _inert(cell: Any) -> Any:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from multistate.errors import ModelError
 from multistate.files.atomic import replacing
+from multistate.results.stream import DeferredErrors
 
 Contents = tuple[xr.Dataset, dict[str, Any], dict[str, pd.DataFrame]]
 
@@ -34,12 +35,29 @@ RESULT = Form("result", 1)
 def begin(path: Path, form: Form, data: xr.Dataset, description: dict[str, Any]) -> None:
     """Start a file."""
     marks = {form.mark: form.version, "provenance": json.dumps(description)}
-    data.assign_attrs(marks).to_netcdf(path, engine="h5netcdf")
+    _store(path, "w", None, data.assign_attrs(marks))
 
 
 def append(path: Path, name: str, data: xr.Dataset) -> None:
     """Add a group to a file."""
-    data.to_netcdf(path, mode="a", group=name, engine="h5netcdf")
+    _store(path, "a", name, data)
+
+
+def _store(path: Path, mode: str, name: str | None, data: xr.Dataset) -> None:
+    import h5netcdf
+
+    opened = path.open("w+b" if mode == "w" else "r+b", buffering=0)
+    with DeferredErrors(opened) as stream, h5netcdf.File(stream, mode) as file:
+        data.dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode=mode))
+
+
+def can_open(path: Path) -> bool:
+    """Whether a file is netCDF, and has not been cut short."""
+    try:
+        xr.open_dataset(path, engine="h5netcdf").close()
+    except (OSError, KeyError, ValueError, RuntimeError):
+        return False
+    return True
 
 
 def group(path: Path, name: str | None) -> xr.Dataset:
