@@ -1,6 +1,7 @@
 """What a user's mistake raises."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 _MOST_LISTED = 12
@@ -45,6 +46,26 @@ class ModelError(ValueError):
             key=self.key,
             excerpt=self.excerpt,
         )
+
+
+class OutOfMemory(ModelError, MemoryError):
+    """The system has refused more memory."""
+
+
+@contextmanager
+def needing_memory() -> Iterator[None]:
+    """Turn a failed allocation, of an array or of a thread's stack, into a clear error."""
+    try:
+        yield
+    except OutOfMemory:
+        raise
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "can't start new thread" not in str(error):
+            raise
+        raise OutOfMemory(
+            f"There is not enough memory{f' ({error})' * bool(str(error))}. Ask for fewer people, "
+            "replicates, times or workers, or send records to a folder with out."
+        ) from None
 
 
 class AccuracyWarning(UserWarning):

@@ -13,7 +13,7 @@ import typer
 from multistate._version import __version__
 from multistate.cli import calibrate, cea, check, compare, contact, coverage, new, run
 from multistate.cli.printing import printable
-from multistate.errors import ModelError
+from multistate.errors import ModelError, needing_memory
 from multistate.runner.parallel.ranks import Ranks, launched, ranks_of
 
 _INTERRUPTED = 130
@@ -57,6 +57,10 @@ def main() -> None:
     except ModelError as error:
         print(printable(str(error)), file=sys.stderr)
         sys.exit(2)
+    except OSError as error:  # Files have errors of their own, so this is most likely the output.
+        print(f"{error.filename or 'Cannot print'}: {error.strerror or error}.", file=sys.stderr)
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+        sys.exit(2)
     except (KeyboardInterrupt, SystemExit) as error:
         if getattr(error, "code", _INTERRUPTED) != _INTERRUPTED:
             raise
@@ -82,7 +86,8 @@ def _join() -> Ranks:
 def _share(ranks: Ranks) -> None:
     """Run the command. Wherever one rank fails, the others hear of it, at the latest at the end."""
     try:
-        app(prog_name="multistate")
+        with needing_memory():
+            app(prog_name="multistate")
     except SystemExit as ending:
         if ending.code != _INTERRUPTED:
             ranks.gather(None)

@@ -11,8 +11,6 @@ from multistate.cli.job import working
 from multistate.cli.printing import say, show_json, show_notes, show_table
 from multistate.errors import ModelError
 
-_FILES = ["parameters.csv", "fit.csv", "fit.png"]
-
 
 @opt.with_shared(without=["times", "counting"])
 def calibrate(
@@ -37,7 +35,7 @@ def calibrate(
     from multistate.analysis.calibration.calibrate import calibrate as fit_model
 
     given = opt.parameters(shared.pop("changes"))
-    with working(context, loaded, _FILES) as job:
+    with working(context, loaded) as job:
         found = fit_model(
             loaded,
             parameters=bounds,

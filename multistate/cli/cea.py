@@ -14,12 +14,6 @@ from multistate.files.formatting import figure
 if TYPE_CHECKING:
     from multistate.analysis.economics.assessment import Assessment
 
-_TABLES = (
-    *("cea", "psa", "ceac", "evpi", "evppi", "samples", "draws"),
-    *("totals", "parts", "budget", "parameters", "one_way"),
-)
-_FILES = ["report.html", "tables.xlsx", *(f"{name}.csv" for name in _TABLES)]
-
 
 @opt.with_shared(without=["times"])
 def cea(
@@ -36,7 +30,7 @@ def cea(
     loaded = opt.open_model(model)
     from multistate.analysis.economics.assessment import assess
 
-    with working(context, loaded, _FILES) as job:
+    with working(context, loaded) as job:
         found = assess(
             loaded,
             cost=cost,

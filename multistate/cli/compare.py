@@ -12,8 +12,6 @@ from multistate.files.formatting import figure
 if TYPE_CHECKING:
     from multistate.analysis.agreement.verdict import Comparison
 
-_FILES = ["comparison.csv", "engines.csv", "gap.csv", "differences.png"]
-
 
 @opt.with_shared(without=["counting"])
 def compare(
@@ -26,7 +24,7 @@ def compare(
     loaded = opt.open_model(model)
     from multistate.analysis.agreement.compare import compare as compare_engines
 
-    with working(context, loaded, _FILES) as job:
+    with working(context, loaded) as job:
         found = compare_engines(
             loaded,
             engines=opt.listed(",".join(engine)) if engine else None,

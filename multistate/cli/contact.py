@@ -16,11 +16,7 @@ if TYPE_CHECKING:
     from multistate.contact import Outbreak, Population
 
 _GROUPS = ("age", "region", "place_type")
-_TABLES = ("summary", "curve", "reproduction", "hospital_load", "policies", "outcomes")
-_FILES = [
-    *("infections.tsv", "result.nc", "curves.png", "map.png"),
-    *(f"{name}.csv" for name in (*_TABLES, *(f"attack_by_{by}" for by in _GROUPS))),
-]
+_TABLES = ("curve", "reproduction", "hospital_load", "policies")
 
 
 @opt.with_shared(
@@ -55,7 +51,7 @@ def contact(
     from multistate.model.model import with_values
 
     is_all = strategy == ["all"] and "all" not in loaded.strategies
-    with working(context, loaded, _FILES) as job:
+    with working(context, loaded) as job:
         people = (
             _read(population, is_partial)
             if population
@@ -124,7 +120,7 @@ def _write(outbreak: "Outbreak", summary: "pd.DataFrame", job: Job) -> None:
     from multistate.files.export import write_tsv
     from multistate.plots.style import save
 
-    tables = {name: getattr(outbreak, name)() for name in _TABLES[1:-1]}
+    tables = {name: getattr(outbreak, name)() for name in _TABLES}
     tables |= {f"attack_by_{by}": outbreak.attack_rates(by) for by in _GROUPS}
     tables |= {
         "summary": summary.reset_index(),

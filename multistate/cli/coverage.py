@@ -8,8 +8,6 @@ from multistate.cli import options as opt
 from multistate.cli.job import working
 from multistate.cli.printing import say, show_json, show_notes, show_table
 
-_FILES = ["coverage.csv"]
-
 
 @opt.with_shared(without=["size", "counting", "tolerance", "groups", "bins"])
 def coverage(
@@ -29,7 +27,7 @@ def coverage(
     loaded = opt.open_model(model)
     from multistate.analysis.coverage import coverage as measure_coverage
 
-    with working(context, loaded, _FILES) as job:
+    with working(context, loaded) as job:
         table = measure_coverage(
             loaded,
             measure=measure,

@@ -1,7 +1,6 @@
 """What the commands that do long work share: ranks, a seed, and a folder that can be resumed."""
 
-import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from multistate.model.model import Model
-    from multistate.runner.parallel.job_folder import Folder
+    from multistate.runner.folder.claim import Folder
 
 # Options that have no bearing on what is written.
 _INCIDENTAL = ("model", "seed", "workers", "mpi", "out", "overwrite", "resume", "as_json")
@@ -47,7 +46,7 @@ class Job:
 
 
 @contextmanager
-def working(context: typer.Context, model: "Model", names: Sequence[str]) -> Iterator[Job]:
+def working(context: typer.Context, model: "Model") -> Iterator[Job]:
     """Claim the folder, if there is one, and keep finished work in it."""
     given, ranks = context.params, ranks_of(context.params["mpi"])
     if given["out"] is None:
@@ -57,23 +56,17 @@ def working(context: typer.Context, model: "Model", names: Sequence[str]) -> Ite
         return
     from multistate.model.hashes import digest_of
     from multistate.model.model import definition_of
-    from multistate.runner.parallel.job_folder import claim
+    from multistate.runner.folder.claim import claim
+    from multistate.runner.folder.outputs import checksum
 
     description = {"command": context.info_name, "model": digest_of(definition_of(model))}
     description |= {key: value for key, value in given.items() if key not in _INCIDENTAL}
-    description |= {key: _content(Path(given[key])) for key in _INPUTS if given.get(key)}
+    inputs = {key: Path(given[key]) for key in _INPUTS if given.get(key)}
+    description |= {key: checksum(x) if x.is_file() else None for key, x in inputs.items()}
     flags = {key: given[key] for key in ("seed", "resume", "overwrite")}
-    folder = claim(Path(given["out"]), names, description, ranks, **flags)
+    folder = claim(Path(given["out"]), description, ranks, **flags)
     if folder.is_finished:
         say(f"This job has finished already. Its results are in {folder.path}.")
         raise typer.Exit
     with folder.working():
         yield Job(ranks, folder.seed, folder)
-
-
-def _content(path: Path) -> str | None:
-    """A hash of what is in a file."""
-    if not path.is_file():
-        return None
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from multistate.results.result import Result
 
-_TABLES = ("summary", "occupancy", "flows", "measures", "rates", "group_occupancy")
+_TABLES = ("occupancy", "flows", "measures")
 _MOST_TIMES_SHOWN = 8
 
 
@@ -33,10 +33,10 @@ def run(
     loaded = opt.open_model(model)
     from multistate.model.model import definition_of
     from multistate.runner.assemble import assemble
-    from multistate.runner.run import FILES, execute, spilling
+    from multistate.runner.run import execute, spilling
     from multistate.runner.settings import Options, resolve_setup
 
-    with working(context, loaded, [*FILES, *(f"{name}.csv" for name in _TABLES)]) as job:
+    with working(context, loaded) as job:
         options = Options(
             record=["flows", *(record or ())],
             by=[_axis(text) for text in by or ()],
@@ -47,7 +47,7 @@ def run(
     if job.folder:
         _write(result, job)
     if shared["as_json"]:
-        means = {name: _long(getattr(result, name).mean("replicate")) for name in _TABLES[1:4]}
+        means = {name: _long(getattr(result, name).mean("replicate")) for name in _TABLES}
         about = {"model": loaded.name, "settings": result.provenance["settings"]}
         means |= {"rates": result.rates().reset_index()} if by else {}
         show_json(
@@ -100,7 +100,7 @@ def _long(values: "xr.DataArray") -> "pd.DataFrame":
 def _write(result: "Result", job: Job) -> None:
     from multistate.results.result import save_beside_records
 
-    tables = {name: _long(getattr(result, name)) for name in _TABLES[1:4]}
+    tables = {name: _long(getattr(result, name)) for name in _TABLES}
     tables["summary"] = result.summary().reset_index()
     if result.provenance["settings"]["by"]:
         tables["rates"] = result.rates().reset_index()

@@ -14,6 +14,7 @@ from multistate.files.atomic import replacing
 from multistate.model.definition import Definition
 
 Log = dict[str, Array]
+PARTS = "part-*.parquet"
 
 
 def people_table(plan: Plan, logs: list[Log]) -> pd.DataFrame:
@@ -69,16 +70,38 @@ def write_parts(plan: Plan, tally: Tally, folder: Path, index: int) -> None:
     """Write one job's people and events as parts of Parquet datasets."""
     for name, make in TABLES.items():
         if log := getattr(tally, name):
-            with replacing(folder / f"{name}.parquet" / f"part-{index:07}.parquet") as scratch:
+            with replacing(_part(folder, name, index)) as scratch:
                 make(plan, [log]).to_parquet(scratch, index=False)
+
+
+def has_parts(plan: Plan, folder: Path, index: int) -> bool:
+    """Whether what `write_parts` wrote for a job is still there."""
+    return all(is_whole(_part(folder, name, index)) for name in plan.record.intersection(TABLES))
+
+
+def is_whole(part: Path) -> bool:
+    """Whether a part is there, and has the footer that is written last."""
+    from pyarrow import parquet
+
+    try:
+        parquet.read_metadata(part)
+    except (OSError, ValueError):
+        return False
+    return True
+
+
+def _part(folder: Path, name: str, index: int) -> Path:
+    return folder / f"{name}.parquet" / PARTS.replace("*", f"{index:07}")
 
 
 def read_parts(dataset: Path, provenance: dict[str, Any]) -> pd.DataFrame:
     """A whole dataset, as the table that a run in memory gives."""
-    if not (parts := sorted(dataset.glob("part-*.parquet"))):
+    if not (parts := sorted(dataset.glob(PARTS))):
         raise ModelError(
             "This result's records are missing. Keep them beside it.", file=str(dataset)
         )
+    for part in (part for part in parts if not is_whole(part)):
+        raise ModelError("This part of the records is damaged. Run the job again.", file=str(part))
     tables = [pd.read_parquet(part) for part in parts]
     table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
     return in_order(table, provenance["settings"]["size"])

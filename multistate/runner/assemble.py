@@ -12,6 +12,7 @@ import xarray as xr
 from multistate._arrays import Array, ratio
 from multistate._version import __version__
 from multistate.engines.contract import NumericalError
+from multistate.errors import needing_memory
 from multistate.model.definition import Definition
 from multistate.model.hashes import fingerprints
 from multistate.model.model import Model, self_contained
@@ -23,6 +24,7 @@ from multistate.runner.settings import Setup
 from multistate.runner.totals import Totals
 
 
+@needing_memory()
 def assemble(model: Model, setup: Setup, totals: Totals, **tables: pd.DataFrame) -> Result:
     """Label a run's numbers, and record where they came from."""
     plan, definition = setup.plan, setup.plan.model

@@ -16,8 +16,8 @@ from multistate._version import __version__
 from multistate.engines.contract import Job, Tally
 from multistate.errors import ModelError
 from multistate.model.hashes import digest_of
-from multistate.results.records import write_parts
-from multistate.runner.parallel import journal
+from multistate.results.records import has_parts, write_parts
+from multistate.runner.folder import journal
 from multistate.runner.parallel.threads import LEAD, in_order
 from multistate.runner.settings import Setup
 
@@ -51,7 +51,8 @@ def _kept(
     setup: Setup, kept: journal.Journal, digest: bytes, index: int, job: Job, signal: Array
 ) -> Tally:
     """A job's tally from the journal; or else do it, and write it there."""
-    if (tally := kept.recall(digest, index)) is None:
+    tally = kept.recall(digest, index)
+    if tally is None or (setup.plan.spills and not has_parts(setup.plan, kept.folder, index)):
         tally = job(signal)
         if setup.plan.spills:
             write_parts(setup.plan, tally, kept.folder, index)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from multistate.errors import ModelError
+from multistate.errors import ModelError, needing_memory
 from multistate.model.hashes import digest_of
 from multistate.model.model import Model, definition_of
 from multistate.model.subgroups import By
@@ -18,11 +18,10 @@ from multistate.results.result import Result, load_result, save_beside_records
 from multistate.runner.accuracy import error_notes, with_share
 from multistate.runner.assemble import assemble, provenance_of
 from multistate.runner.dispatch import tallies
-from multistate.runner.parallel.job_folder import claim
+from multistate.runner.folder.claim import claim
+from multistate.runner.folder.outputs import RESULT
 from multistate.runner.settings import Length, Options, Setup, resolve_setup
 from multistate.runner.totals import Totals
-
-FILES = ("result.nc", "people.parquet", "events.parquet")
 
 
 def run(
@@ -86,13 +85,13 @@ def run(
     given = None if seed is None else setup.plan.seed
     del described["seed"]
     folder = claim(
-        Path(out), FILES, described, setup.ranks, seed=given, resume=resume, overwrite=overwrite
+        Path(out), described, setup.ranks, seed=given, resume=resume, overwrite=overwrite
     )
     if not folder.is_finished:
         with folder.working():
             result = spilling(model, replace(setup, plan=replace(setup.plan, seed=folder.seed)))
-        folder.deliver({FILES[0]: partial(save_beside_records, result)})
-    return load_result(folder.path / FILES[0])
+        folder.deliver({RESULT: partial(save_beside_records, result)})
+    return load_result(folder.path / RESULT)
 
 
 def spilling(model: Model, setup: Setup) -> Result:
@@ -101,6 +100,7 @@ def spilling(model: Model, setup: Setup) -> Result:
     return assemble(model, setup, execute(setup))
 
 
+@needing_memory()
 def execute(setup: Setup) -> Totals:
     """Do the work of a run."""
     from numba.core import event

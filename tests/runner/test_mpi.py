@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import multistate as ms
-from multistate.runner.parallel import journal
+from multistate.runner.folder import journal
 from tests.helpers import ROOT, leaving
 from tests.runner.shared_work import answers
 

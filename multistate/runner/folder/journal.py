@@ -11,6 +11,7 @@ import struct
 import threading
 import time
 import zlib
+from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -70,15 +71,17 @@ class Journal:
                     os.fsync(self._file.fileno())
                     self._synced = time.monotonic()
         except OSError as error:
+            self.close()  # Nothing may follow an entry that was cut short.
             raise ModelError(
-                f"Cannot save the work so far: {error.strerror}. Make room, then resume.",
+                f"Cannot save the work so far: {error.strerror or error}. Make room, then resume.",
                 file=str(self.folder),
             ) from None
 
     def close(self) -> None:
         with self._lock:
             if self._file:
-                self._file.close()
+                with suppress(OSError):  # Only what `keep` has failed to write is left to flush.
+                    self._file.close()
             self._file = None
 
 

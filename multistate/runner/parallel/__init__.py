@@ -1,1 +1,1 @@
-"""Threads, MPI ranks, and the folders in which work is kept."""
+"""Threads and MPI ranks."""

@@ -1,0 +1,1 @@
+"""The folder that a job keeps its work and its results in."""
