@@ -10,11 +10,12 @@ from typing import Annotated
 
 import typer
 
+from multistate._launch import launched
 from multistate._version import __version__
 from multistate.cli import calibrate, cea, check, compare, contact, coverage, new, run
 from multistate.cli.printing import printable
 from multistate.errors import ModelError, needing_memory
-from multistate.runner.parallel.ranks import Ranks, launched, ranks_of
+from multistate.runner.parallel.ranks import Ranks, ranks_of
 
 _INTERRUPTED = 130
 

@@ -11,6 +11,7 @@ import typer
 
 from multistate.cli.printing import say
 from multistate.errors import ModelError
+from multistate.files.paths import path_of
 from multistate.runner.parallel.ranks import Ranks, ranks_of
 
 if TYPE_CHECKING:
@@ -61,10 +62,10 @@ def working(context: typer.Context, model: "Model") -> Iterator[Job]:
 
     description = {"command": context.info_name, "model": digest_of(definition_of(model))}
     description |= {key: value for key, value in given.items() if key not in _INCIDENTAL}
-    inputs = {key: Path(given[key]) for key in _INPUTS if given.get(key)}
+    inputs = {key: path_of(given[key]) for key in _INPUTS if given.get(key)}
     description |= {key: checksum(x) if x.is_file() else None for key, x in inputs.items()}
     flags = {key: given[key] for key in ("seed", "resume", "overwrite")}
-    folder = claim(Path(given["out"]), description, ranks, **flags)
+    folder = claim(path_of(given["out"]), description, ranks, **flags)
     if folder.is_finished:
         say(f"This job has finished already. Its results are in {folder.path}.")
         raise typer.Exit

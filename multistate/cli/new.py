@@ -8,6 +8,7 @@ import typer
 from multistate.cli.printing import say
 from multistate.errors import ModelError
 from multistate.files.atomic import write_text
+from multistate.files.paths import path_of
 
 
 def new(
@@ -19,7 +20,7 @@ def new(
     from multistate.model.model import bundled_path
 
     source = bundled_path(name)
-    target = out / (path or source.name)
+    target = path_of(out) / path_of(path or source.name)
     target = target / source.name if target.is_dir() else target
     if target.exists():
         raise ModelError("This file exists already. Give another name.", file=str(target))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from multistate.errors import ModelError, listing, nearest
+from multistate.files.paths import path_of
 
 if TYPE_CHECKING:
     from multistate.cli.job import Job
@@ -86,7 +87,7 @@ def open_model(source: str) -> "Model":
     names = bundled_names()
     if source in names and not Path(source).is_file():
         return example(source)
-    if len(source) < 200 and not Path(source).exists():
+    if len(source) < 200 and not path_of(source).exists():
         match = nearest(source, names)
         hint = f"Did you mean {match!r}?" if match else f"The bundled ones are {listing(names)}."
         raise ModelError(f"There is no such file, and no such bundled model. {hint}", file=source)

@@ -4,7 +4,6 @@ import hashlib
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from multistate.contact.register import NONE, read_register, wanted
 from multistate.contact.sweden import YEAR, synthetic_register
 from multistate.errors import ModelError, in_row
 from multistate.files.atomic import replacing
+from multistate.files.paths import path_of
 from multistate.files.reading import read_sheet
 from multistate.model.sections.contact import PLACES
 from multistate.results import storage
@@ -63,7 +63,7 @@ class Population:
         if isinstance(register, pd.DataFrame):
             checked = read_register(register, in_row("register"), partial=partial)
         else:
-            sheet = read_sheet(Path(register))
+            sheet = read_sheet(register)
             checked = read_register(
                 sheet.frame(wanted(sheet.columns)), sheet.error, partial=partial
             )
@@ -78,7 +78,7 @@ class Population:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Population":
         """Read a file written by `save`."""
-        with storage.reading(Path(path), _FORM) as (data, about):
+        with storage.reading(path_of(path), _FORM) as (data, about):
             people, places = (
                 {name: data[f"{axis}_{name}"].values for name in about[axis]}
                 for axis in ("person", "place")
@@ -101,7 +101,7 @@ class Population:
             }
         )
         about = {axis: list(columns) for axis, columns in parts.items()}
-        with replacing(Path(path)) as scratch:
+        with replacing(path_of(path)) as scratch:
             storage.begin(
                 scratch, _FORM, data, {**about, "notes": self.notes, "digest": self.digest}
             )

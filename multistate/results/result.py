@@ -14,6 +14,7 @@ from multistate._arrays import Array
 from multistate.engines.catalogue import ENGINES
 from multistate.errors import ModelError
 from multistate.files.notebook import display
+from multistate.files.paths import path_of
 from multistate.results import records, storage, subgroups
 
 if TYPE_CHECKING:
@@ -143,7 +144,7 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to one netCDF file, which `load_result` reads."""
         spilt = {name: self._table(name) for name in self._spilt}
-        storage.write(Path(path), self._data, self._provenance, self._tables | spilt)
+        storage.write(path_of(path), self._data, self._provenance, self._tables | spilt)
 
     def __repr__(self) -> str:
         settings = self._provenance["settings"]
@@ -174,7 +175,7 @@ class Result:
 
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a file written by `Result.save`."""
-    return Result(*storage.read(Path(path)), Path(path).absolute().parent)
+    return Result(*storage.read(path_of(path)), path_of(path).absolute().parent)
 
 
 def save_beside_records(result: Result, path: Path) -> None:
