@@ -131,6 +131,7 @@ class Compartments:
         self, state: int, rows: Array, weights: Array, *, arriving: bool
     ) -> tuple[Array, Array]:
         """The rows with group means in place of averaged attributes, and the base of each."""
+        self._check_count(state, rows)
         kept = [slot for slot in range(rows.shape[1]) if slot not in self._averaged]
         _, first, group = np.unique(rows[:, kept], axis=0, return_index=True, return_inverse=True)
         for slot in self._averaged:
@@ -143,10 +144,23 @@ class Compartments:
         ]
         return rows, np.array(bases, int)[group]
 
+    def _check_count(self, state: int, rows: Array) -> None:
+        """Refuse too many bases before the slow work of listing them. Attributes never change."""
+        if len(rows) * len(self._live) <= MOST_BASES:
+            return
+        reached, count = [state], 0
+        for source in reached:
+            reached += {edge.target for edge in self.process.exits[source]} - {*reached}
+            slots = [x for x in self._live[source] if x >= self.clock_count]
+            slots = [x for x in slots if x not in self._averaged]
+            count += len(np.unique(sum(rows[:, x] * math.sqrt(x + math.pi) for x in slots)))
+            if count > MOST_BASES:
+                raise _too_many_bases()
+
     def _number(self, base: Base) -> int:
         if base not in self._numbers:
             if len(self._bases) == MOST_BASES:
-                raise too_many(f"more than {MOST_BASES:,} groups, counting each state's")
+                raise _too_many_bases()
             self._numbers[base] = len(self._bases)
             self._bases.append(base)
         return self._numbers[base]
@@ -196,6 +210,10 @@ def _check_events(process: Process, rows: Array) -> None:
                     f"Events at time 0 leave some people's {name} without a finite value. Run "
                     "the model on micro or des to see who, and why."
                 )
+
+
+def _too_many_bases() -> ModelError:
+    return too_many(f"more than {MOST_BASES:,} groups, counting each state's")
 
 
 def too_many(what: str) -> ModelError:

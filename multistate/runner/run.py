@@ -5,12 +5,13 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from multistate._arrays import Array
 from multistate.errors import ModelError, needing_memory
+from multistate.files.paths import path_of
 from multistate.model.hashes import digest_of
 from multistate.model.model import Model, definition_of
 from multistate.model.subgroups import By
@@ -85,7 +86,7 @@ def run(
     given = None if seed is None else setup.plan.seed
     del described["seed"]
     folder = claim(
-        Path(out), described, setup.ranks, seed=given, resume=resume, overwrite=overwrite
+        path_of(out), described, setup.ranks, seed=given, resume=resume, overwrite=overwrite
     )
     if not folder.is_finished:
         with folder.working():
@@ -106,6 +107,12 @@ def execute(setup: Setup) -> Totals:
     from numba.core import event
 
     started = time.perf_counter()
+    if setup.ranks.size > 1:
+        setup = replace(setup, plan=replace(setup.plan, values=_agreed_values(setup)))
+    if "events" in setup.plan.record:
+        from multistate.runner.forecast import check_events
+
+        setup.ranks.first(lambda: check_events(setup, execute))
     work = setup.ranks.together(lambda: setup.engine.prepare(setup.plan))
     prepared, compiler = time.perf_counter(), event.TimingListener()
     totals = Totals(setup.plan, float if setup.engine.level == "expectation" else np.int64)
@@ -121,3 +128,10 @@ def execute(setup: Setup) -> Totals:
         totals.error = with_share(totals, work.relative_error)
     totals.notes += error_notes(setup, totals)
     return totals
+
+
+def _agreed_values(setup: Setup) -> Array:
+    """The first rank's parameters, where processors have only rounded them differently."""
+    own = setup.plan.values
+    first = setup.ranks.first(lambda: own)
+    return first if first.shape == own.shape and np.allclose(first, own, 1e-9, 1e-12) else own

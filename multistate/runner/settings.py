@@ -2,10 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from fractions import Fraction
 from functools import partial
+from itertools import islice
 from numbers import Real
 from typing import Any, TypedDict, get_args
 
@@ -121,13 +122,14 @@ def resolve_setup(
     engine.admit(model, record)
     size = _size(model, options.size, engine)
     notes = list(model.remarks)
-    until, times, grid = _timing(model, options, engine, notes)
     strategies = chosen_strategies(model, options.strategies)
     changes = checked_changes(model, options.parameters)
     replicates = whole(options.replicates, "replicates", 1)
     replicates = 1 if engine.level == "expectation" else replicates
+    samples = max((len(x) for name, x in (draws or {}).items() if name not in changes), default=1)
+    check_output = partial(_check_output, model, len(strategies), samples * replicates)
+    until, times, grid = _timing(model, options, engine, notes, check_output)
     values = resolve(model, strategies, {**(draws or {}), **changes}, size)
-    _check_output(model, len(strategies), len(values) * replicates, len(times))
     hidden = hidden_changes(model, strategies, [*(draws or {}), *changes])
     for warning in (*hidden, *changed_functions(model)):
         warnings.warn(warning, stacklevel=3)
@@ -208,10 +210,18 @@ def length_of(value: Any, key: str, model: Definition, *, zero: bool = False) ->
 
 
 def _timing(
-    model: Definition, options: Options, engine: Engine, notes: list[str]
+    model: Definition,
+    options: Options,
+    engine: Engine,
+    notes: list[str],
+    check_output: Callable[[int], None],
 ) -> tuple[Fraction, tuple[Fraction, ...], Grid | None]:
+    """`check_output` gets the number of times before they are made, which is slow for many."""
     defaults = model.spec.run
-    listed = _times(model, defaults.times if options.times is None else options.times)
+    given = _listed(defaults.times if options.times is None else options.times)
+    if options.times is not None:
+        check_output(len(given))
+    listed = sorted({length_of(time, "times", model, zero=True) for time in given})
     written = defaults.until if options.until is None else options.until
     if written is None and not (listed and listed[-1]):
         raise (model.root / "run").error(
@@ -238,26 +248,30 @@ def _timing(
             key="times",
         )
     if kept := tuple(time for time in listed if time <= until):
+        check_output(len(kept))
         return until, kept, grid
     spacing = model.cycle or Fraction(1)
     if until / spacing > MOST_TIMES:
         raise ModelError(
             f"The run would have over {MOST_TIMES:,} output times. Give fewer.", key="times"
         )
+    check_output(math.ceil(until / spacing) + 1)
     top, bottom = spacing.as_integer_ratio()
     regular = (Fraction(top * index, bottom) for index in range(math.ceil(until / spacing)))
     return until, (*regular, until), grid
 
 
-def _times(model: Definition, written: Iterable[Length] | None) -> list[Fraction]:
+def _listed(written: Iterable[Length] | None) -> list[Length]:
     if written is None:
         return []
-    listed = [written] if isinstance(written, str | Real) else written
-    if isinstance(listed, Sequence | np.ndarray) and len(listed) > MOST_TIMES:
+    listed: list[Length] = (
+        [written] if isinstance(written, str | Real) else list(islice(written, MOST_TIMES + 1))
+    )
+    if len(listed) > MOST_TIMES:
         raise ModelError(f"There are over {MOST_TIMES:,} output times. Give fewer.", key="times")
-    if not (times := sorted({length_of(time, "times", model, zero=True) for time in listed})):
+    if not listed:
         raise ModelError("Give at least one time, or leave this out.", key="times")
-    return times
+    return list(dict.fromkeys(listed)) if all(isinstance(x, Hashable) for x in listed) else listed
 
 
 def _grid(model: Definition, options: Options, until: Fraction) -> Grid:

@@ -48,10 +48,16 @@ class Scratch(NamedTuple):
     signal: Array
 
 
-def lay_out(compartments: Compartments, bins: int) -> CompartmentLayout:
-    """Number the compartments, for this many bins."""
+def check_count(compartments: Compartments, bins: int) -> int:
+    """The number of compartments with this many bins, which must be within the limit."""
     if (size := compartments.size(bins)) > MOST_COMPARTMENTS:
         raise too_many(f"{size:,} of them, against {MOST_COMPARTMENTS:,}")
+    return size
+
+
+def lay_out(compartments: Compartments, bins: int) -> CompartmentLayout:
+    """Number the compartments, for this many bins."""
+    size = check_count(compartments, bins)
     dimensions = compartments.dimensions
     bases = np.zeros(len(dimensions), _BASE)
     sizes = bins**dimensions

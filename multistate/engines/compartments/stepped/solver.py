@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import MOST_COMPARTMENTS, Compartments
+from multistate.engines.compartments.layout import check_count
 from multistate.engines.compartments.solution import Solution
 from multistate.engines.compartments.stepped.expected import expected_steps, work_of
 from multistate.engines.contract import Plan
@@ -38,6 +39,7 @@ class StepMethod:
         if dimensions == 0 or (self._plan.bins and self.widths[-1] == 1):
             return finest, True
         if self._plan.bins:
+            check_count(compartments, self.bins(count - 1))
             return range(count - 2, count), False
         fitting = sum(compartments.size(self.bins(x)) <= MOST_COMPARTMENTS for x in range(count))
         most = _EXACT_WORK if is_final else _SLIGHT_WORK
