@@ -165,3 +165,38 @@ def test_a_torn_journal_costs_only_the_work_that_it_lost(tmp_path, monkeypatch, 
     assert resumed.summary().equals(ms.run(model, engine=engine, seed=1).summary())
     with pytest.raises(ms.ModelError, match="already has result.nc"):
         ms.run(model, out=tmp_path)
+
+
+# Rank 1 rounds otherwise, and nothing may be sent in a piece of over 2,000 bytes.
+UNEVEN = """
+import pickle, sys, numpy as np, multistate as ms
+from mpi4py import MPI
+from multistate.expressions import evaluate
+from multistate.runner.parallel import ranks
+
+class Narrow(MPI.Intracomm):
+    def allgather(self, part):
+        assert len(pickle.dumps(part)) < 2_100
+        return super().allgather(part)
+
+ranks.MOST_SENT = 4_000
+model = ms.example("sick_sicker")
+if MPI.COMM_WORLD.rank:
+    exact = evaluate._operate
+    error = {"betaincinv": 1 + 3e-16}
+    evaluate._operate = lambda node, args: exact(node, args) * error.get(node.op, 1)
+result = ms.psa(model, samples=50, size=300, seed=1, mpi=Narrow(MPI.COMM_WORLD))
+with open(f"{MPI.COMM_WORLD.rank}.pickle", "wb") as file:
+    pickle.dump([result.totals.values, result.draws], file)
+"""
+
+
+@needs_mpi
+@pytest.mark.filterwarnings("ignore:Simulation noise")
+def test_draws_are_made_once_and_everything_is_sent_in_pieces(tmp_path):
+    done = launch(2, tmp_path, "-c", UNEVEN)
+    assert done.returncode == 0, done.stderr
+    right = ms.psa(ms.example("sick_sicker"), samples=50, size=300, seed=1)
+    for rank in range(2):
+        found = pickle.loads((tmp_path / f"{rank}.pickle").read_bytes())
+        assert_equal(found, [right.totals.values, right.draws])

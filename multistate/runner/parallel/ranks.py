@@ -12,12 +12,12 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, NoReturn, TypeVar
 
+from multistate._launch import launched
 from multistate.errors import ModelError
 
 Part = TypeVar("Part")
-# How launchers tell a process the number of ranks: MPICH and Slurm's PMI, Open MPI, and srun.
-_LAUNCHERS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _HALT = 32_123  # the tag of a message that says a rank has failed
+MOST_SENT = 1 << 28  # bytes that the ranks exchange at a time
 _PATIENCE = 3.0  # seconds
 _EAGER, _NAP = 0.01, 0.002  # seconds of busy waiting, and of each sleep after that
 
@@ -83,7 +83,7 @@ class Ranks:
         arrival, started = link.Ibarrier(), time.monotonic()
         while not arrival.Test():
             time.sleep(_NAP * (time.monotonic() - started > _EAGER))
-        parts, failures = zip(*link.allgather((part, failure)), strict=True)
+        parts, failures = zip(*self._all_gathered((part, failure)), strict=True)
         for other in (other for other in others if failures[other]):
             link.recv(source=other, tag=_HALT)
         for halt in halts:
@@ -92,6 +92,17 @@ class Ranks:
             first.is_shared = True
             raise first
         return list(parts)
+
+    def _all_gathered(self, part: Any) -> list[Any]:
+        """MPI counts bytes in 32 bits, and Open MPI aborts beyond them. So it goes in pieces."""
+        own, width = pickle.dumps(part, pickle.HIGHEST_PROTOCOL), max(MOST_SENT // self.size, 1)
+        first = self.communicator.allgather((len(own), own[:width]))
+        wholes = [bytearray(piece) for _, piece in first]
+        for start in range(width, max(length for length, _ in first), width):
+            pieces = self.communicator.allgather(own[start : start + width])
+            for whole, piece in zip(wholes, pieces, strict=True):
+                whole += piece
+        return [pickle.loads(wholes.pop(0)) for _ in first]
 
 
 class _Halted(Exception):
@@ -120,12 +131,6 @@ def _portable(error: Exception) -> Exception:
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
     return error
-
-
-def launched() -> int:
-    """The number of ranks that a launcher has started this process among, else 1."""
-    sizes = [os.environ.get(name, "") for name in _LAUNCHERS]
-    return next((int(size) for size in sizes if size.isdecimal()), 1)
 
 
 def ranks_of(mpi: Any) -> Ranks:
