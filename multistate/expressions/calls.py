@@ -21,6 +21,7 @@ from multistate.expressions.distributions import (
 from multistate.expressions.nodes import NAN, Node, Numbers, apply, where
 from multistate.expressions.scope import Scope, Value
 from multistate.expressions.syntax import Syntax
+from multistate.files.bands import band_in, lower_edges
 
 _OF_ONE: dict[str, Callable[[Node], Node]] = {
     "exp": lambda x: apply("exp", x),
@@ -147,12 +148,17 @@ def _look_up(parser: Reader, name: str, part: ast.Call) -> Node:
     table = parser.scope.tables[name]
     needed = len(table.keys) - bool(table.default)
     bound = bind(parser, part, table.keys[:needed], table.keys[needed:], positional=len(table.keys))
-    indices = []
+    indices, cells = list[Node](), table.cells
     for key, levels in zip(table.keys, table.levels, strict=True):
         if key not in bound:
             indices.append(nodes.const(levels.index(table.default)))
             continue
         value, title = parser.value(bound[key]), f"{key} of table {name!r}"
+        may_be_bands = isinstance(levels[0], str) and value.labels is None
+        if may_be_bands and (edges := _bands(parser, list(map(str, levels)), title, bound[key])):
+            rows = [levels.index(label) for label in edges]
+            cells = Numbers(cells.values.take(rows, axis=len(indices)), cells.name)
+            levels = tuple(edges.values())
         if isinstance(levels[0], str) != (value.labels is not None):
             kind = "text" if isinstance(levels[0], str) else "a number"
             raise parser.error(
@@ -170,7 +176,20 @@ def _look_up(parser: Reader, name: str, part: ast.Call) -> Node:
         indices.append(
             nodes.cell(Numbers(positions, title), nodes.lesser(value.node, len(positions) - 1))
         )
-    return nodes.cell(table.cells, *indices)
+    return nodes.cell(cells, *indices)
+
+
+def _bands(parser: Reader, labels: list[str], title: str, part: ast.expr) -> dict[str, float]:
+    """Where the bands that some labels name begin, if they are bands."""
+    try:
+        edges = lower_edges(labels) or {}
+    except ModelError as error:
+        raise parser.error(f"In the key {title}: {error.message}", part) from None
+    if edges and (band := band_in(last := list(edges)[-1])) and band.high < np.inf:
+        parser.scope.remarks.append(
+            f"The last band of {title}, {last!r}, holds beyond its end too."
+        )
+    return edges
 
 
 def distribution(

@@ -13,9 +13,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
+from multistate._launch import launched
 from multistate.engines.catalogue import Engine
 from multistate.engines.runtime.notice import compiling_notice
-from multistate.runner.parallel.ranks import available_workers, launched, ranks_of
+from multistate.runner.parallel.ranks import available_workers, ranks_of
 from multistate.runner.settings import Options
 
 _PATIENCE = 120  # seconds, after which a child is taken to be stuck
@@ -71,7 +72,7 @@ def _uncompiled(names: list[str]) -> list[str]:
     """Those for a child to compile. They take about as long as all the other engines."""
     from multistate.engines.compartments.integral.galerkin import solve
     from multistate.engines.compartments.ssa.event_loop import simulate
-    from multistate.engines.runtime.jit import awaits_caching
+    from multistate.engines.runtime.cache import awaits_caching
 
     kernels = {"ode": solve, "gillespie": simulate}
     return [name for name in names if name in kernels and awaits_caching(kernels[name])]

@@ -113,3 +113,34 @@ def test_no_kernel_function_takes_eight_arguments():
 @pytest.mark.parametrize("top", ["multistate", "tests"])
 def test_no_folder_is_crowded(top):
     assert max(Counter(path.parent for path in (ROOT / top).rglob("*.py")).values()) <= 18
+
+
+def test_kernels_from_an_earlier_source_are_removed(tmp_path):
+    kept = tmp_path / "__pycache__/other.function-3.py311.nbi"
+    for text in (SCRIPT, f"{SCRIPT}# changed"):
+        (tmp_path / "script.py").write_text(text)
+        assert start(tmp_path, "f8", NUMBA_CACHE_DIR="").communicate()[0] == "42 0\n"
+        kept.touch()
+    assert len(list(tmp_path.glob("__pycache__/script.*.nb?"))) == 2
+    assert kept.exists()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.IndexDataCacheFile._save_data",
+        "caching.IndexDataCacheFile._data_name = lambda self: None",
+        "caching.Cache.__init__ = lambda self: None",
+        "from multistate.engines.runtime import pipeline; pipeline._USED[int] = ['gone']",
+    ],
+)
+def test_a_change_in_numbas_private_parts_costs_only_time(tmp_path, change):
+    (tmp_path / "script.py").write_text(f"from numba.core import caching\n{change}{SCRIPT}")
+    assert start(tmp_path, "f8", NUMBA_CACHE_DIR="").communicate()[0] == "42 0\n"
+
+
+def test_a_disabled_compiler_gets_a_message():
+    line = [sys.executable, "-m", "multistate", "run", "sir"]
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(line, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("\n"), "Unset" in done.stderr) == (2, 1, True)

@@ -9,10 +9,8 @@ import hashlib
 import inspect
 import math
 import re
-import zlib
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -25,7 +23,9 @@ from numba.extending import intrinsic
 from multistate._arrays import Array
 from multistate.compiler.emit import DOUBLE, POINTER
 from multistate.compiler.program import Machine, Routine
-from multistate.engines.runtime.pipeline import HelperCompiler, KernelCompiler
+from multistate.engines.runtime.cache import enable_caching
+from multistate.engines.runtime.pipeline import HelperCompiler, KernelCompiler, is_as_known
+from multistate.errors import ModelError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any  # one element of a structured array
@@ -70,33 +70,21 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
     # numba notices a change only in a kernel's own file. Naming cached kernels after all the
     # sources that they draw on keeps an upgraded checkout from running stale code.
-    function.__qualname__ += f"_{stamp(Path(inspect.getfile(function)))}"
-    try:
-        dispatcher = numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
-    except RuntimeError:  # There is nowhere to write a cache.
-        return cast(Function, numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function))
-    if hasattr(files := getattr(dispatcher._cache, "_cache_file", None), "_data_name"):
-        files.save = partial(_save, files)  # type: ignore[union-attr]
+    source = Path(inspect.getfile(function))
+    function.__qualname__ += f"_{stamp(source)}"
+    dispatcher = _dispatcher(function, pipeline_class=KernelCompiler)
+    enable_caching(dispatcher, source, stamp)
     return cast(Function, dispatcher)
 
 
-def awaits_caching(compiled: Any) -> bool:
-    """Whether a kernel has yet to be compiled, and could then be read from the cache on disk."""
-    files = getattr(compiled._cache, "_cache_file", None)
-    with suppress(OSError):
-        return files is not None and not compiled.overloads and not files._load_index()
-    return False
-
-
-def _save(files: Any, key: Any, code: Any) -> None:
-    """Cache code under a name that follows from its signature.
-
-    numba takes the first free number, so two processes can give one name to different code.
-    """
-    name = files._data_name(zlib.crc32(repr(key).encode()))
-    with suppress(OSError):  # A full disk costs only the time to compile again.
-        files._save_data(name, code)
-        files._save_index(files._load_index() | {key: name})
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    if numba.config.DISABLE_JIT:
+        raise ModelError(
+            "Models run as machine code, which NUMBA_DISABLE_JIT turns off. Unset that variable."
+        )
+    if not is_as_known():
+        del options["pipeline_class"]
+    return numba.njit(**options, **_OPTIONS)(function)
 
 
 def helper(function: Function) -> Function:
@@ -110,9 +98,9 @@ def inline(function: Function) -> Function:
 
 
 def _internal(function: Function, **options: bool) -> Function:
-    dispatcher = numba.njit(
-        no_cpython_wrapper=True, pipeline_class=HelperCompiler, **options, **_OPTIONS
-    )(function)
+    dispatcher = _dispatcher(
+        function, no_cpython_wrapper=True, pipeline_class=HelperCompiler, **options
+    )
     # Left alone, numba compiles a function afresh for each constant that it is called with.
     resolve = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)

@@ -9,12 +9,24 @@ from contextlib import nullcontext
 from types import SimpleNamespace
 from typing import Any
 
-from numba.core.codegen import JITCodeLibrary
+from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
 from numba.core.compiler import Compiler
 
 from multistate.engines.runtime.notice import compiling_notice
 
 _WRAPPER = "_ZN7cpython"  # how the name begins of the function that unpacks Python's arguments
+
+# The private parts that are overridden or called here.
+_USED = {
+    JITCodeLibrary: ("_optimize_functions", "_optimize_final_module", "_ensure_finalized"),
+    JITCPUCodegen: ("_module_pass_manager", "set_env"),
+    Compiler: ("compile_extra",),
+}
+
+
+def is_as_known() -> bool:
+    """Whether numba still has the parts that this leans on. If not, it compiles in its own way."""
+    return all(hasattr(owner, name) for owner, names in _USED.items() for name in names)
 
 
 class _Library(JITCodeLibrary):
