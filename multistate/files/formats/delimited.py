@@ -1,23 +1,21 @@
-"""Splits text, or a worksheet, into numbered rows of cells."""
+"""Delimited or aligned text."""
 
 import csv
-import datetime
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain, islice
-from typing import Any
 
-from multistate.errors import ModelError, listing, unknown
-from multistate.files.text import plain
+from multistate.errors import ModelError
+from multistate.files.layout.body import gathered
+from multistate.files.layout.names import SAMPLE, find_layout
+from multistate.files.layout.rows import Row
+from multistate.files.limits import MOST_CELLS, check_size
+from multistate.files.sheet import Sheet
+from multistate.files.text import GUESSED
 
-Row = tuple[int, list[str]]  # the line on which it starts, and its cells
-SAMPLE = 300  # rows from which a file's layout is worked out
-MOST_COLUMNS = 2_000
-MOST_UNPACKED = 500_000_000
 # In order of preference. Spaces come last, and a file of one column has no separator at all.
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 SEPARATORS |= {"  ": "runs of spaces", " ": "spaces", "": "one column"}
@@ -25,7 +23,77 @@ _GAPS = {"  ": re.compile(r"[ \t]{2,}|\t"), " ": re.compile(r"[ \t]+")}
 _PIECE = 1 << 20
 
 
-def text_rows(text: str, separator: str, file: str) -> Iterator[Row]:
+def check_bytes(content: bytes, file: str) -> None:
+    """Refuse text that is plainly over the limits, before the long work of splitting it."""
+    head = content[:_PIECE].partition(b'"')[0]
+    mark = max((b",", b";", b"\t", b"|"), key=head.count)
+    if b"\n" not in head and b"\r" not in head:
+        check_size(file, head.count(mark), line=1)
+    if len(content) > MOST_CELLS and len(head) == _PIECE:
+        check_size(file, 1, content.count(mark))
+
+
+def read_text(text: str, encoding: str, given: str | None, file: str) -> Sheet:
+    """The table in some text, by the separator `given`, or else by the first that makes one."""
+    faults: list[ModelError] = []
+    for separator in [given] if given else _separators(text, file):
+        try:
+            found = _split(text, separator, encoding, file)
+        except ModelError as error:
+            faults.append(error)
+            continue
+        if faults and not separator:  # It is one column only if nothing suggests otherwise.
+            first = next(iter(found.columns))
+            if any(x in first for x in "\t;|,") or (found.titles and not found.is_numeric(first)):
+                break
+        if encoding == GUESSED:
+            found.doubts.append(
+                f"{file} is not Unicode, and is read as {GUESSED}. encoding changes that."
+            )
+        return found
+    raise faults[0]
+
+
+def _split(text: str, separator: str, encoding: str, file: str) -> Sheet:
+    comments: list[str] = []
+    rows = _rows(text, separator, file)
+    rows = islice(rows, text[:5].lstrip('"').lower().startswith("sep="), None)
+    rows = _without_comments(rows, comments)
+    sample = list(islice(rows, SAMPLE))
+    if _has_row_names(sample, text, separator):
+        sample[0][1].insert(0, "")
+    layout = find_layout(sample, file)
+    kind = f"{encoding} text with {SEPARATORS.get(separator, repr(separator))}"
+    found = gathered(chain(sample[layout.first :], rows), layout, file, kind, is_padded=False)
+    return replace(found, has_semicolons=separator == ";", notes=(*found.notes, *comments))
+
+
+def _without_comments(rows: Iterable[Row], comments: list[str]) -> Iterator[Row]:
+    """Pass over lines that start with "# " and are narrower than the rows before, as Stan's are."""
+    widest = 0
+    for row in rows:
+        if not row[1][0].startswith("#"):
+            widest = widest if len(row[1]) < widest else len(row[1])
+        elif len(row[1]) < widest and row[1][0][1:2] in " ":
+            comments.append(" ".join(row[1]))
+            continue
+        yield row
+
+
+def _has_row_names(sample: list[Row], text: str, separator: str) -> bool:
+    """Whether each row begins with a name that has no heading, as R's write.table leaves it.
+
+    Unquoted decimal commas also give every row one cell too many, so more is asked of commas.
+    """
+    if len(sample) < 2 or any(len(x) != len(sample[0][1]) + 1 or not x[-1] for _, x in sample[1:]):
+        return False
+    names = [cells[0] for _, cells in sample[1:]]
+    if f'\n"{names[0]}"' in text[:_PIECE] and text.startswith('"'):
+        return len(set(names)) == len(names)
+    return separator != "," and names == [str(n + 1) for n in range(len(names))]
+
+
+def _rows(text: str, separator: str, file: str) -> Iterator[Row]:
     """The rows that are not empty. Cells are not yet trimmed."""
     lines = chain.from_iterable(map(io.StringIO, _pieces(text)))
     if separator in _GAPS:
@@ -61,7 +129,7 @@ def _pieces(text: str) -> Iterator[str]:
         start = end
 
 
-def separators(text: str, file: str) -> list[str]:
+def _separators(text: str, file: str) -> list[str]:
     """The separators that the text may have, the likeliest first."""
     if declared := re.match(r'"?sep=([\t;|,])"?[\t;|,]*\n', text[:200], re.IGNORECASE):
         return [declared[1]]
@@ -69,7 +137,7 @@ def separators(text: str, file: str) -> list[str]:
     for separator in filter(None, SEPARATORS):
         widths: Counter[int] = Counter()
         try:
-            for _, cells in islice(text_rows(text, separator, file), SAMPLE):
+            for _, cells in islice(_rows(text, separator, file), SAMPLE):
                 widths[len(cells)] += len(cells) > 1
         except ModelError:
             widths[0] += 2  # Let the fault be reported, if this is the separator.
@@ -77,82 +145,3 @@ def separators(text: str, file: str) -> list[str]:
     best = max(scores.values())
     likely = [separator for separator, score in scores.items() if score and score >= 0.8 * best]
     return [*likely, ""]
-
-
-def workbook_rows(content: bytes, sheet: str | None, file: str) -> tuple[list[Row], str]:
-    """The rows of a worksheet, and its name. A workbook with one table needs no name."""
-    from openpyxl import load_workbook
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if (size := sum(item.file_size for item in archive.infolist())) > MOST_UNPACKED:
-                raise ModelError(
-                    f"The workbook unpacks to {size:,} bytes, and the limit is {MOST_UNPACKED:,}. "
-                    "Save the sheet as CSV.",
-                    file=file,
-                )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which play no part
-            book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            pages = {page.title: page for page in book.worksheets}
-            name = _chosen(pages, sheet, file)
-            return list(_page_rows(pages[name], file)), name
-    except (ModelError, MemoryError):
-        raise
-    except Exception:  # A damaged workbook can fail anywhere in zipfile, XML or openpyxl.
-        raise ModelError(
-            "This is not an xlsx workbook, or it is damaged. Save it as xlsx or CSV.", file=file
-        ) from None
-
-
-def _chosen(pages: dict[str, Any], sheet: str | None, file: str) -> str:
-    if sheet is not None:
-        for name in sorted(pages, key=lambda name: name != sheet):
-            if name.strip().casefold() == sheet.strip().casefold():
-                return name
-        raise ModelError(unknown("sheet", sheet, pages), file=file)
-    tables = [
-        name
-        for name, page in pages.items()
-        if sum(len(row) > 1 for row in _filled(islice(_page_rows(page, file), 30))) > 1
-    ]
-    if len(tables) > 1:
-        raise ModelError(
-            f"The workbook has several sheets: {listing(tables)}. Choose one with sheet.", file=file
-        )
-    return tables[0] if tables else next(iter(pages))
-
-
-def _filled(rows: Iterator[Row]) -> Iterator[list[str]]:
-    return ([cell for cell in cells if cell] for _, cells in rows)
-
-
-def _page_rows(page: Any, file: str) -> Iterator[Row]:
-    page.reset_dimensions()  # Some programs write a size that leaves rows out.
-    for line, values in enumerate(page.iter_rows(values_only=True), 1):
-        cells = [_cell(value) for value in values]
-        while cells and not cells[-1]:
-            cells.pop()
-        if len(cells) > MOST_COLUMNS:
-            raise too_wide(file, line)
-        if cells:
-            yield line, cells
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        text = repr(value).removesuffix(".0")
-        # An exponent keeps a true number such as 1.234 from looking like thousands.
-        return f"{text}e0" if text[-4:-3] == "." else text
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ").removesuffix(" 00:00:00")
-    return "" if value is None else plain(str(value)).strip()
-
-
-def too_wide(file: str, line: int | None) -> ModelError:
-    """The error for a table with too many columns."""
-    return ModelError(
-        f"The table has over {MOST_COLUMNS:,} columns. Drop those that are not used.",
-        file=file,
-        line=line,
-    )
