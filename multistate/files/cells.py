@@ -8,6 +8,7 @@ MISSING = (
     *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "..", "...", "\u2026", ":", "?"),
     *("-", "--", "\u2013", "\u2014", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 )
+UNCALCULATED = "#uncalculated"  # a formula whose value the workbook does not hold
 TRUTH = {"true": "1", "false": "0"}
 # Digits and signs as other keyboards and typesetters write them.
 PLAIN_DIGITS = str.maketrans(
@@ -24,6 +25,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 # A number with each decimal mark. The other mark, a space or an apostrophe may part thousands.
 NUMBER = {".": _pattern(".", ", '"), ",": _pattern(",", ". '")}
+CURRENCY = "[$£€¥₹]|kr[.]?|USD|EUR|GBP|CHF|SEK"
 _ANY_NUMBER = re.compile("|".join(NUMBER.values()))
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 

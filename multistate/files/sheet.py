@@ -1,6 +1,7 @@
 """A table's columns as they were found. A column is interpreted only when it is used."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,15 +13,19 @@ from pyarrow import compute
 from multistate._arrays import Array
 from multistate.errors import ModelError, listing, unknown
 from multistate.files.cells import (
+    CURRENCY,
     MISSING,
     NUMBER,
     PLAIN_DIGITS,
     TRUTH,
+    UNCALCULATED,
     folded,
     squeezed,
     without_unit,
 )
 from multistate.files.dates import looks_like_date, read_dates
+from multistate.files.labels import meanings
+from multistate.files.vocabulary import before_scale
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,6 +51,10 @@ class Sheet:
     marks_seen: frozenset[str] = frozenset()  # decimal marks in rows that were left out
     has_semicolons: bool = False  # which hint at decimal commas
     date_order: str | None = None
+    notes: tuple[str, ...] = ()
+    # The lines on which each column's cells are shown as percent; None if the file cannot tell.
+    percent_lines: Mapping[str, Array] | None = field(default_factory=dict)
+    codes: Mapping[str, pa.Array] = field(default_factory=dict)  # the numbers behind value labels
 
     def error(self, message: str, row: int | None = None) -> ModelError:
         """An error at `row` of the file, or about the whole file."""
@@ -62,6 +71,7 @@ class Sheet:
             [key for key in self.columns if squeezed(key) == wanted],
             [key for key in self.columns if squeezed(without_unit(key)[0]) == wanted],
             [key for key, parts in self.headings.items() if wanted in map(squeezed, parts)],
+            [key for key in self.columns if squeezed(before_scale(key)) == wanted],
         ):
             if len(found) > 1:
                 raise self.error(
@@ -76,6 +86,10 @@ class Sheet:
         if (found := self.find(name)) is None:
             raise self.error(unknown("column", name, self.columns))
         return found
+
+    def wording(self, name: str) -> str:
+        """All that is written above a column."""
+        return " ".join(self.headings.get(name) or (name,))
 
     def cell(self, name: str, row: int) -> str:
         """One cell, as it was written."""
@@ -100,28 +114,39 @@ class Sheet:
                 rows[0],
             )
 
-    def is_numeric(self, name: str) -> bool:
-        """Whether most values are numbers. A few words among them do not make a column text."""
+    def is_numeric(self, name: str, *, signs: bool = False) -> bool:
+        """Whether most values are numbers. A few words among them do not make a column text.
+
+        With `signs`, a percentage or a sum of money is a number too.
+        """
         if not _is_text(column := self.columns[self.named(name)]) or self.is_typed:
             return not _is_text(column)
-        column = _digits(column)
+        column = _unsigned(_digits(column)) if signs else _digits(column)
         fits = _matches(column, "|".join(NUMBER.values()))
+        gaps = compute.is_in(compute.ascii_lower(column), pa.array([*MISSING, UNCALCULATED]))
         return (
-            2 * fits.sum() >= (~self.gaps(name)).sum()
-            and not _matches(column, _LONGEST_NUMBER).any()
+            2 * fits.sum() >= (~_array(gaps)).sum() and not _matches(column, _LONGEST_NUMBER).any()
         )
+
+    def are_fractions(self, name: str) -> Array:
+        """Whether each cell is written or shown as a percentage, and so is read as a fraction."""
+        column, shown = self.columns[name := self.named(name)], self.percent_lines or {}
+        written = _is_text(column) and _matches(column, "%$")
+        return written | np.isin(self.lines, shown.get(name, ()))
 
     def numbers(self, name: str, *, allow_gaps: bool = False) -> Array:
         """A column as finite numbers, with NaN where a gap is allowed."""
         if not allow_gaps:
             self.require(name)
-        column, gaps = self.columns[self.named(name)], self.gaps(name)
+        column, gaps = self.codes.get(name := self.named(name), self.columns[name]), self.gaps(name)
         if _is_text(column):
-            column = _digits(column)
+            self._require_calculated(name, column)
+            self._require_one_currency(name, column)
+            is_percent, column = _matches(column, "%$"), _unsigned(_digits(column))
             mark = self._mark(name, column)
             column = compute.if_else(_matches(column, NUMBER[mark]), column, None)
             bare = compute.replace_substring_regex(column, f"[ '{'.,'.replace(mark, '')}]|^[+]", "")
-            column = compute.replace_substring(bare, ",", ".").cast(pa.float64())
+            column = _hundredths(compute.replace_substring(bare, ",", "."), is_percent)
         values = _array(column)
         for row in np.flatnonzero(~(np.isfinite(values) | gaps))[:1]:
             raise self.error(
@@ -131,23 +156,23 @@ class Sheet:
             )
         return values
 
-    def labels(self, name: str) -> tuple[Array, list[str]]:
+    def labels(self, name: str, named: Container[str] = ()) -> tuple[Array, list[str]]:
         """A column as positions in a list of labels, with -1 for a gap.
 
-        Spellings that differ only in case or spacing are one label, spelt the commonest way.
+        A label with several spellings takes the one that a model has `named`, or the commonest.
         """
-        column = self.columns[self.named(name)]
-        column = column if _is_text(column) else column.cast(pa.string()).fill_null("")
-        coded = compute.if_else(self.gaps(name), None, column).dictionary_encode()
-        codes, written = _array(coded.indices.fill_null(-1)), coded.dictionary.to_pylist()
+        codes, written = self._distinct(name)
         counts = np.bincount(codes[codes >= 0], minlength=len(written))
-        keys, spelt = written if self.is_typed else list(map(folded, written)), dict[str, str]()
-        for index in np.argsort(-counts, kind="stable").tolist():
+        keys, spelt = written if self.is_typed else meanings(written, named), dict[str, str]()
+        order = np.argsort(-counts, kind="stable").tolist()
+        places = {key: place for place, key in enumerate(dict.fromkeys(keys[x] for x in order))}
+        if len(places) < len(keys):
+            order.sort(key=lambda x: (folded(written[x]) not in named, len(written[x]) == 1))
+        for index in order:
             kept = spelt.setdefault(keys[index], label := " ".join(written[index].split()))
             if kept != label and len(self.doubts) < 10:
                 self.doubts.append(f"In {name!r} of {self.file}, {label!r} is read as {kept!r}.")
-        places = {key: place for place, key in enumerate(spelt)}
-        return np.array([*(places[key] for key in keys), -1])[codes], list(spelt.values())
+        return np.array([*(places[key] for key in keys), -1])[codes], [spelt[x] for x in places]
 
     def dates(self, name: str, *, allow_gaps: bool = False) -> Array:
         """A column as dates."""
@@ -176,28 +201,69 @@ class Sheet:
     def picking(self, where: Mapping[str, float | str]) -> "Sheet":
         """The rows whose cells equal the given values."""
         sheet = self
-        for name, wanted in where.items():
-            codes, labels = sheet.labels(name)
-            keys = {folded(wanted if isinstance(wanted, str) else f"{wanted:.15g}")}
-            keep = np.isin(codes, [index for index, x in enumerate(labels) if folded(x) in keys])
-            if not isinstance(wanted, str) and not keep.any() and sheet.is_numeric(name):
+        for key, wanted in where.items():
+            codes, labels = sheet._distinct(name := sheet.named(key))
+            text = wanted if isinstance(wanted, str) else f"{wanted:.15g}"
+            *keys, meant = meanings([*labels, text])
+            if meant not in keys and re.fullmatch(r"\d{4}", text):  # as in 2017* and 2017JJ00
+                keys = [re.sub(r"(?<=^\d{4})( ?\*+|jj00)$", "", x) for x in keys]
+            keep = np.isin(codes, [index for index, x in enumerate(keys) if x == meant])
+            has_numbers = name in sheet.codes or sheet.is_numeric(name)
+            if not isinstance(wanted, str) and not keep.any() and has_numbers:
                 keep = sheet.numbers(name, allow_gaps=True) == wanted
             if not keep.any():
                 raise self.error(
-                    f"No row has {name} = {wanted!r}. The values are {choices(labels)}."
+                    f"No row has {key} = {wanted!r}. The values are {choices(labels)}."
                 )
             sheet = sheet.rows(keep)
         return sheet
 
     def rows(self, keep: Array) -> "Sheet":
-        """Some of the rows. They keep what all of them have shown of the decimal mark."""
-        columns = {name: column.filter(keep) for name, column in self.columns.items()}
-        return replace(self, columns=columns, lines=self.lines[keep], marks_seen=self._marks)
+        """Some of the rows, by a mask or by number. They keep what all show of the decimal mark."""
+        rows = np.flatnonzero(keep) if keep.dtype == bool else keep
+        columns, codes = (
+            {name: column.take(rows) for name, column in group.items()}
+            for group in (self.columns, self.codes)
+        )
+        return replace(
+            self, columns=columns, codes=codes, lines=self.lines[rows], marks_seen=self._marks
+        )
+
+    def only(self, names: Iterable[str]) -> "Sheet":
+        """Some of the columns."""
+        columns = {name: self.columns[name] for name in names}
+        headings = {name: parts for name, parts in self.headings.items() if name in columns}
+        return replace(self, columns=columns, headings=headings, marks_seen=self._marks)
+
+    def _distinct(self, name: str) -> tuple[Array, list[str]]:
+        column = self.columns[self.named(name)]
+        column = column if _is_text(column) else column.cast(pa.string()).fill_null("")
+        self._require_calculated(name, column)
+        coded = compute.if_else(self.gaps(name), None, column).dictionary_encode()
+        return _array(coded.indices.fill_null(-1)), coded.dictionary.to_pylist()
+
+    def _require_calculated(self, name: str, column: pa.Array) -> None:
+        for row in np.flatnonzero(_array(compute.equal(column, UNCALCULATED)))[:1]:
+            raise self.error(
+                f"Column {name!r} has a formula here, but the workbook holds no value for it. Open "
+                "it in a spreadsheet program, and save it again.",
+                row,
+            )
+
+    def _require_one_currency(self, name: str, column: pa.Array) -> None:
+        if _matches(column, CURRENCY).any():
+            found = compute.extract_regex(column, f"(?P<sign>{CURRENCY})").drop_null()
+            if len(signs := found.field(0).unique().to_pylist()) > 1:
+                raise self.error(
+                    f"Column {name!r} has both {signs[0]} and {signs[1]}. Use one currency.",
+                    int(_array(compute.match_substring(column, signs[1])).argmax()),
+                )
 
     @cached_property
     def _marks(self) -> frozenset[str]:
         """The decimal marks that the file's values show."""
         texts = (_digits(column[:_SAMPLE]) for column in self.columns.values() if _is_text(column))
+        texts = (_unsigned(column) for column in texts)
         return self.marks_seen.union(*map(_telling, texts))
 
     def _mark(self, name: str, column: pa.Array) -> str:
@@ -223,9 +289,9 @@ class Sheet:
         column, gaps = self.columns[name], self.gaps(name)
         is_number = (
             not _is_text(column)
-            or (_matches(_digits(column), "|".join(NUMBER.values())) | gaps).all()
+            or (_matches(_unsigned(_digits(column)), "|".join(NUMBER.values())) | gaps).all()
         )
-        if is_number and self.is_numeric(name):
+        if is_number and self.is_numeric(name, signs=True):
             values = self.numbers(name, allow_gaps=True)
             is_whole = not gaps.any() and (values % 1 == 0).all() and (abs(values) < 2**53).all()
             return values.astype(np.int64) if is_whole else values
@@ -276,6 +342,25 @@ def _digits(column: pa.Array) -> pa.Array:
         TRUTH.get(x.lower()) or x.translate(PLAIN_DIGITS) for x in coded.dictionary.to_pylist()
     ]
     return pa.array(plain).take(coded.indices)
+
+
+def _unsigned(column: pa.Array) -> pa.Array:
+    """Text without a sign of percent or of a currency."""
+    if not _matches(column, f"%|{CURRENCY}").any():
+        return column
+    return compute.replace_substring_regex(
+        column, f"^(-?)(?:{CURRENCY}) ?| ?(?:%|{CURRENCY})$", r"\1"
+    )
+
+
+def _hundredths(digits: pa.Array, is_percent: Array) -> pa.Array:
+    """Text as numbers. Moving the point, rather than dividing, makes 1.1% exactly 0.011."""
+    if not is_percent.any():
+        return digits.cast(pa.float64())
+    has_power = _matches(digits.fill_null(""), "[eE]")
+    powers = pa.array(np.where(is_percent & ~has_power, "e-2", ""))
+    values = compute.binary_join_element_wise(digits, powers, "").cast(pa.float64())
+    return compute.divide(values, np.where(is_percent & has_power, 100.0, 1.0))
 
 
 def _telling(column: pa.Array) -> list[str]:

@@ -36,6 +36,13 @@ YEAR = {
     "year",
     "years",
     "period",
+    "periods",
+    "periode",
+    "perioden",
+    "periodo",
+    "zeit",
+    "date",
+    "ref",
     "time",
     "jahr",
     "annee",
@@ -46,6 +53,8 @@ YEAR = {
     "vuosi",
     "rok",
 }
+
+OLDEST = 150
 
 RATE, CHANCE, EXPECTANCY, OTHER = "mx", "qx", "ex", "other"
 _SYMBOL = re.compile(
@@ -63,12 +72,21 @@ _PHRASES = (
     ),
     (RATE, r"\brates?\b|deathrate|hazard|sterberate|sterbeziffer|taux|\btasa|\btaxa|dodstal"),
 )
+_PER = r"(\b(per|pro|pour|por|je|pr|op)|x) ?"
 _SCALES = (
-    (100_000, r"(per|pro|pour|por|je|x) ?100 ?000"),
-    (10_000, r"(per|pro|pour|por|je|x) ?10 ?000"),
-    (1_000, r"(per|pro|pour|por|je|x) ?(1 ?000|mille?|mil|thousand|tusen)\b|\b1 ?000 ?[qm] ?x"),
-    (100, r"per ?cent|prozent|procent|per 100\b"),
+    (1_000_000, rf"{_PER}(1 ?000 ?000|million)"),
+    (100_000, rf"{_PER}(100 ?000|100 ?k\b|1e5|10 5\b|(a |one )?hundred thousand)"),
+    (10_000, rf"{_PER}(10 ?000|10 ?k\b|ten thousand)"),
+    (1_000, rf"{_PER}(1 ?000(?!\d)|(1 ?k|mille?|mil|thousand|tusend?)\b)|\b1 ?000 ?[qm] ?x"),
+    (100, r"per ?cent(?!il)|prozent|procent|pourcent|porcentaje|\bpct\b|per (100|hundred)\b"),
 )
+# A number of percent, as in "95% interval", is no unit.
+_LEVEL = re.compile(r"(?i)\d ?(%|per ?cent)")
+
+
+def is_year(name: str) -> bool:
+    """Whether a column's name says that it holds years or periods."""
+    return YEAR.issuperset(words(name) or ["?"])
 
 
 def sex_in(text: str, *, letters: bool = True) -> str | None:
@@ -106,5 +124,12 @@ def quantity_in(text: str) -> str | None:
 
 def scale_in(text: str) -> int | None:
     """How many people some text says that values are per."""
+    text = re.sub(r"/ ?(?=1[0 ,.]{3})", " per ", _LEVEL.sub(" ", text))
     joined = " ".join(words(text.replace("\u2030", " per mille ").replace("%", " percent ")))
     return next((scale for scale, phrase in _SCALES if re.search(phrase, joined)), None)
+
+
+def before_scale(header: str) -> str:
+    """A column's name without what it is per: "rate" for "rate per 1,000"."""
+    found = re.search(r"(?i)[\s_,]*(/|(?<![a-z])(per|in|pct|percent)(?![a-z]))", header)
+    return header[: found.start()] if found and scale_in(header[found.start() :]) else header
