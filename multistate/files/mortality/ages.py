@@ -6,16 +6,15 @@ from itertools import pairwise
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.files.cells import PLAIN_DIGITS, words
+from multistate.files.bands import UNDER
+from multistate.files.cells import PLAIN_DIGITS
 from multistate.files.sheet import Sheet
-from multistate.files.vocabulary import TOTAL, sex_in
+from multistate.files.vocabulary import OLDEST
 
 Band = tuple[float, float | None]  # the lowest age, and the highest if it is written
-_UNDER = re.compile(r"<|\b(under|less|below|unter|moins|menos|alle)\b|lt", re.IGNORECASE)
 _NOT_YEARS = re.compile(
     r"\b(mo|week|day|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE
 )
-_OLDEST = 150
 
 
 def band_of(label: str) -> Band | None:
@@ -27,16 +26,11 @@ def band_of(label: str) -> Band | None:
     is_odd = re.search("[0-9][.,][0-9]|^-", text) or _NOT_YEARS.search(
         re.sub(r"(?i)more|moins", "", text)
     )
-    if is_odd or not 0 < len(numbers) < 3 or max(numbers) > _OLDEST or numbers != sorted(numbers):
+    if is_odd or not 0 < len(numbers) < 3 or max(numbers) > OLDEST or numbers != sorted(numbers):
         return None
-    if len(numbers) == 1 and _UNDER.search(text):
+    if len(numbers) == 1 and UNDER.search(text):
         return 0, numbers[0]
     return numbers[0], numbers[1] if len(numbers) > 1 else None
-
-
-def is_all_ages(label: str) -> bool:
-    """Whether a label stands for every age together."""
-    return not re.search("[0-9]", label) and (sex_in(label) == TOTAL or "unknown" in words(label))
 
 
 def widths_of(sheet: Sheet, bands: list[Band], rows: Array) -> Array:

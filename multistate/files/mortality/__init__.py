@@ -1,0 +1,1 @@
+"""Published life tables, as yearly death rates."""
