@@ -1,5 +1,6 @@
 """Finds where a key stands in a model file, so that errors can show the line."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -9,6 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from multistate.errors import ModelError
+from multistate.files.contents import Contents
+from multistate.files.paths import path_of
 
 if TYPE_CHECKING:
     from multistate.files.sheet import Sheet
@@ -33,10 +36,12 @@ class Source:
     text: str = ""
     sheets: Mapping[str, "Sheet"] = field(default_factory=dict)  # stand-ins for files
     remarks: tuple[str, ...] = ()
+    contents: Contents | None = None  # what was read from the files before, which then stands
 
     def path_of(self, file: str) -> Path:
         """Where a file that the model names is. A path typed on Windows works anywhere."""
-        return self.folder / file.replace("\\", "/")
+        path = self.folder / (file := file.replace("\\", "/"))
+        return path if os.path.lexists(path) else self.folder / path_of(file)
 
     @cached_property
     def spans(self) -> dict[Keys, tuple[Span, Span]]:

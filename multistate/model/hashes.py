@@ -7,14 +7,18 @@ from multistate.errors import listing
 from multistate.model.definition import Definition
 from multistate.model.namespace import numbers_read
 
+# Job folders hold the hash of a model as it was before these keys came.
+_LATER_KEYS = (("run", "tolerance"), ("population", "separator"))
+
 
 def digest_of(model: Definition) -> str:
     """A SHA-256 hash of what a model says, wherever its files are."""
 
     def make() -> str:
         said = model.spec.model_dump(exclude={"tables": True, "population": {"file"}})
-        if said["run"]["tolerance"] is None:  # Job folders from before this key hold the hash.
-            del said["run"]["tolerance"]
+        for section, key in _LATER_KEYS:
+            if said[section][key] is None:
+                del said[section][key]
         tables = {name: table.inline() for name, table in model.tables.items()}
         return hashlib.sha256(repr((said, tables, fingerprints(model))).encode()).hexdigest()
 

@@ -100,6 +100,7 @@ class FileSpec(_Section):
     where: dict[str, Scalar] = {}
     sheet: Annotated[str, BeforeValidator(lambda name: str(name), str | int)] | None = None
     encoding: str | None = None
+    separator: str | None = None
     decimal: Literal[".", ","] | None = None
     dates: Literal["day first", "month first"] | None = None
 

@@ -1,11 +1,11 @@
 """Gives the names and labels in a model's files the spelling that the model uses."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 
 from multistate.files.cells import folded, squeezed, without_unit, words
-from multistate.files.vocabulary import FEMALE, MALE, sexes_of
+from multistate.files.vocabulary import FEMALE, MALE, sex_in, sexes_of
 from multistate.model.spec import ModelSpec
 
 _QUOTED = re.compile(r"'([^']*)'|\"([^\"]*)\"")
@@ -31,14 +31,32 @@ class Spelling:
         self._exact = names.union(spec.clocks, spec.population.attributes)
         taken = {*spec.parameters, *spec.formulas}
         self._names = {squeezed(x): x for x in (*sorted(self._exact - taken), *_OWN_NAMES)}
-        self._taken = taken
+        self._taken, self._states = taken, {*map(folded, spec.states)}
 
-    def labels(self, found: list[str]) -> list[str]:
+    @property
+    def named(self) -> Container[str]:
+        """The labels that the model or its earlier files have, folded."""
+        return self._labels.keys()
+
+    def labels(self, found: list[str], *, are_states: bool = False) -> list[str]:
         """A column's labels. The first file to have a new one settles its spelling."""
-        is_unknown = not any(folded(label) in self._labels for label in found)
-        if is_unknown and (sexes := sexes_of(found)) and {MALE, FEMALE} & {*self._labels}:
-            found = sexes
+        if {MALE, FEMALE} & {*self._labels} and not are_states:
+            found = self._as_sexes(found)
         return [self._labels.setdefault(folded(label), label) or label for label in found]
+
+    def _as_sexes(self, found: list[str]) -> list[str]:
+        """Male and female for any words for them, unless the model has those words too."""
+        own = [label for label in found if sex_in(label)]
+        sexes = dict(zip(own, sexes_of(own) or (), strict=False))
+        is_sex = len(own) == len(found) or (len(found) < 6 and {MALE, FEMALE} <= {*sexes.values()})
+        taken = (
+            {folded(x) for x in sexes}.intersection(self._labels) - self._states - {MALE, FEMALE}
+        )
+        return [sexes.get(label, label) for label in found] if is_sex and not taken else found
+
+    def reads(self, name: str) -> bool:
+        """Whether any expression has this name in it."""
+        return name in self._exact
 
     def name(self, header: str) -> str:
         """The name under which expressions read a column."""

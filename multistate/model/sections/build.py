@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import cache, partial
 from itertools import chain
 from typing import Literal
 
@@ -26,6 +27,7 @@ from multistate.model.sections.fields import (
 from multistate.model.sections.formulas import declare_formulas
 from multistate.model.sections.population import PopulationReader
 from multistate.model.sections.priors import read_priors
+from multistate.model.sections.scaling import Uses
 from multistate.model.sections.tables import build_table
 from multistate.model.spec import ModelSpec, OutcomeSpec, TransitionSpec
 from multistate.model.spelling import Spelling
@@ -96,7 +98,7 @@ def build(
         ),
         remarks=tuple(dict.fromkeys(chain(root.source.remarks, *scope.doubts, scope.remarks))),
         scope=scope,
-        misread=tuple(scope.misread),
+        misread=tuple(dict.fromkeys([*scope.misread, *scope.file_warnings])),
     )
 
 
@@ -114,7 +116,13 @@ def _scope(
             )
     state_indices(spec.states, root / "states", spec.states)
     cycle = None if spec.cycle is None else length_at(spec.cycle, root / "cycle", spec.time_unit)
-    scope = ModelScope(tuple(spec.states), spec.time_unit, cycle, spelling=Spelling(spec))
+    uses = cache(partial(Uses, spec, root))
+    scope = ModelScope(
+        tuple(spec.states), spec.time_unit, cycle, spelling=Spelling(spec), uses=uses
+    )
+    if contents := root.source.contents:
+        scope.sources, scope.doubts = dict(contents.accounts), [list(contents.doubts)]
+        scope.file_warnings = list(contents.warnings)
     for section, kind, op in (("parameters", "parameter", "param"), ("clocks", "clock", "clock")):
         for name in getattr(spec, section):
             if name == "age":

@@ -58,13 +58,19 @@ def _joint(title: str, spec: JointSpec, means: list[float], place: Place) -> lis
     if (spec.dirichlet is None) == (spec.covariance is None):
         raise place.error("Give either dirichlet or covariance.", key=True)
     if spec.dirichlet is not None:
-        if len(spec.dirichlet) - count not in (0, 1) or min(spec.dirichlet) <= 0:
+        if (
+            len(spec.dirichlet) - count not in (0, 1)
+            or min(spec.dirichlet) < 0
+            or not any(spec.dirichlet)
+        ):
             raise (place / "dirichlet").error(
-                f"Give {count} counts above 0, one for each parameter, and one more for any "
-                "remainder, such as staying in the state."
+                f"Give {count} counts of 0 or more, not all 0: one for each parameter, and one "
+                "more for any remainder, such as staying in the state."
             )
         parts = [
             Distribution("gamma", (const(weight), nodes.ONE)).draw(uniform)
+            if weight
+            else nodes.ZERO
             for weight, uniform in zip(spec.dirichlet, uniforms, strict=False)
         ]
         return [part / nodes.total(parts) for part in parts]

@@ -1,7 +1,6 @@
 """Lookup tables: bands of numbers and labels of text, with a value in every cell."""
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
@@ -9,41 +8,29 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from multistate._arrays import Array
 from multistate.errors import Blame, ModelError, unknown
 from multistate.expressions.nodes import Numbers
 from multistate.expressions.source import Place
 from multistate.expressions.table import Table
 from multistate.expressions.units import unit_length
+from multistate.files.bands import band_in, is_all_ages
+from multistate.files.cells import folded, is_number
+from multistate.files.vocabulary import sexes_of
 from multistate.model.namespace import ModelScope
-from multistate.model.spec import FileSpec, TableSpec
+from multistate.model.sections.sources import READING, open_sheet
+from multistate.model.spec import TableSpec
 
 if TYPE_CHECKING:
     from multistate.files.sheet import Sheet
 
 Row = Sequence[float | str]
-_READING = ("keys", "value", "where", "sheet", "encoding", "decimal", "dates")
+_READING = ("keys", "value", "where", "per", *READING)
 _KEYS_WITH = {
     "rows": ("keys", "default"),
     "file": (*_READING, "default"),
-    "life_table": (*_READING, "kind", "per"),
+    "life_table": (*_READING, "kind"),
 }
-
-
-def open_sheet(file: str, spec: FileSpec, place: Place, scope: ModelScope) -> "Sheet":
-    """A file that a model names, found relative to the model."""
-    if file in place.source.sheets:
-        return place.source.sheets[file]
-    from multistate.files.reading import read_sheet
-
-    path = place.source.path_of(file)
-    if not os.path.isfile(path):
-        raise place.error(f"There is no file {str(path)!r}. Paths are relative to the model file.")
-    sheet = read_sheet(
-        path, sheet=spec.sheet, encoding=spec.encoding, decimal=spec.decimal, dates=spec.dates
-    )
-    scope.sources[f"{place}: {file}"] = list(sheet.account)
-    scope.doubts = [*scope.doubts, sheet.doubts]
-    return sheet
 
 
 def build_table(name: str, spec: TableSpec, place: Place, scope: ModelScope) -> Table:
@@ -53,6 +40,8 @@ def build_table(name: str, spec: TableSpec, place: Place, scope: ModelScope) -> 
         raise place.error("A table needs exactly one of rows, file and life_table.", key=True)
     for key in sorted(spec.model_fields_set.difference(given, _KEYS_WITH[given[0]])):
         raise (place / key).error(f"{key} does not go with {given[0]}. Remove it.", key=True)
+    if (contents := place.source.contents) and name in contents.tables and spec.rows is None:
+        spec = TableSpec.model_construct(**contents.tables[name])
     if spec.life_table is not None:
         return _life_table(name, spec.life_table, spec, place, scope)
     if spec.keys is None:
@@ -69,26 +58,81 @@ def build_table(name: str, spec: TableSpec, place: Place, scope: ModelScope) -> 
         raise place.error('Say which column holds the values, as in value = "rate".')
     else:
         sheet = open_sheet(spec.file, spec, place / "file", scope).picking(spec.where)
-        columns = [
-            *(_key(sheet, key, scope) for key in spec.keys),
-            sheet.numbers(spec.value).tolist(),
-        ]
+        sheet, keys = _block(sheet, spec.keys, value := sheet.named(spec.value))
+        values = sheet.numbers(value) / _divisors(name, sheet, value, keys, spec.per, scope)
+        columns = [*(_key(sheet, key, scope) for key in keys), values.tolist()]
         table = _grid(name, spec.keys, list(zip(*columns, strict=True)), sheet.error)
     if spec.default is not None and spec.default not in table.levels[-1]:
         raise (place / "default").error(unknown("label", spec.default, map(str, table.levels[-1])))
     return replace(table, default=spec.default)
 
 
+def _block(sheet: "Sheet", keys: list[str], value: str) -> tuple["Sheet", list[str]]:
+    """Where tables stand side by side, the one that holds `value`, and its own keys."""
+    from multistate.files.layout.blocks import blocks_of, repeats_of
+
+    keys = list(map(sheet.named, keys))
+    for index, key in enumerate(keys):
+        again = [name for name in repeats_of(sheet, key) if name not in (*keys, value)]
+        blocks = blocks_of(sheet, [key, *again]) if again else {}
+        own = next((x for x, block in blocks.items() if value in block.columns), key)
+        if len(blocks) > 1:
+            if own != key:
+                sheet.doubts.append(
+                    f"In {sheet.file}, {value!r} is read against {own!r}, beside it."
+                )
+            sheet, keys[index] = blocks[own], own
+            keys = [x if x in sheet.columns else _repeat_in(sheet, x) for x in keys]
+    return sheet, keys
+
+
+def _repeat_in(block: "Sheet", key: str) -> str:
+    from multistate.files.layout.blocks import repeats_of
+
+    return next(iter(repeats_of(block, key)), key)
+
+
+def _divisors(
+    name: str, sheet: "Sheet", value: str, keys: list[str], per: float | None, scope: ModelScope
+) -> Array | float:
+    """What a table's values are divided by: `per`, or else what its file says that they are per."""
+    from multistate.files.scales import divisors, stated_scale
+
+    if per or not (scale := stated_scale(sheet, value, tuple(keys))):
+        return per or 1
+    uses = scope.uses().of(name, scale.per)
+    if uses <= {"divided"}:
+        return 1
+    said = f"{sheet.file} says that {value!r} is {scale} ({scale.said!r})"
+    if scale.is_sure and uses <= ({"chance", "amount"} if scale.per == 100 else {"chance"}):
+        sheet.doubts.append(f"{said}, so it is divided by {scale.per:,.0f}. per = 1 leaves it.")
+        return divisors(sheet, value, scale.per)
+    scope.file_warnings.append(
+        f"{said}, but it is used as it is written. To divide it, give the table {name!r} "
+        f"per = {scale.per:.0f}; to leave it, per = 1."
+    )
+    return 1
+
+
 def _key(sheet: "Sheet", name: str, scope: ModelScope) -> list[Any]:
-    if sheet.is_numeric(name):
-        return sheet.numbers(name).tolist()
     sheet.require(name)
-    positions, labels = sheet.labels(name)
+    if sheet.is_numeric(name) and not _has_bands(sheet, name):
+        return sheet.numbers(name).tolist()
+    positions, labels = sheet.labels(name, scope.spelling.named)
+    is_named = any(folded(label) in scope.spelling.named for label in labels)
+    if name in sheet.codes and not (is_named or sexes_of(labels) or all(map(band_in, labels))):
+        return sheet.numbers(name).tolist()
     return np.array(scope.spelling.labels(labels), object)[positions].tolist()
 
 
+def _has_bands(sheet: "Sheet", name: str) -> bool:
+    """Whether a column of single years has a band among them, such as 100+."""
+    odd = [label for label in sheet.labels(name)[1] if not is_number(label)]
+    return bool(odd) and all(band_in(label) or is_all_ages(label) for label in odd)
+
+
 def _life_table(name: str, file: str, spec: TableSpec, place: Place, scope: ModelScope) -> Table:
-    from multistate.files.life_table import read_life_table
+    from multistate.files.mortality.life_table import read_life_table
 
     sheet = open_sheet(file, spec, here := place / "life_table", scope)
     found = read_life_table(
@@ -96,6 +140,7 @@ def _life_table(name: str, file: str, spec: TableSpec, place: Place, scope: Mode
     )
     scope.sources[f"{here}: {file}"] += found.account
     sheet.doubts.extend(found.doubts)
+    scope.file_warnings += map(here.warning, found.warnings)
     sexes, year = sorted(found.rates), float(unit_length("year", scope.time_unit))
     cells = np.column_stack([found.rates[sex] for sex in sexes]) / year
     if sexes == [""]:
