@@ -7,7 +7,6 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any, Literal, TypeVar
 
-from multistate._arrays import Array
 from multistate.expressions import nodes
 from multistate.expressions.distributions import Distribution
 from multistate.expressions.nodes import Node
@@ -15,6 +14,7 @@ from multistate.expressions.source import Place
 from multistate.expressions.table import Table
 from multistate.expressions.units import unit_length
 from multistate.model.namespace import ModelScope
+from multistate.model.register import Register
 from multistate.model.spec import ModelSpec
 
 # How far a probability may stray outside 0 to 1 and still count as rounding.
@@ -67,22 +67,6 @@ class Entrants:
             self.duration,
             *self.clocks.values(),
         ]
-
-
-@dataclass(frozen=True)
-class Register:
-    """The rows of a population file: coded columns, and the people that each row stands for."""
-
-    digest: str
-    names: tuple[str, ...]
-    cells: Array  # by (row, column), as the kernels read them
-    texts: frozenset[str]  # the columns whose numbers are codes
-    weights: Array
-
-    @property
-    def columns(self) -> Mapping[str, Array]:
-        """A view of each column."""
-        return dict(zip(self.names, self.cells.T, strict=True))
 
 
 @dataclass(frozen=True)

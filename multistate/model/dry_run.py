@@ -12,9 +12,10 @@ from multistate.expressions import nodes
 from multistate.expressions.evaluate import evaluate
 from multistate.expressions.nodes import Node, leaf
 from multistate.expressions.units import length
-from multistate.model.definition import Definition, Entrants, Register
+from multistate.model.definition import Definition, Entrants
 from multistate.model.diagnostics import Inspector, in_strategy
 from multistate.model.parameters import as_inputs, default_values
+from multistate.model.register import Register
 
 _PEOPLE = 128
 _MOST_ROWS = 20_000
@@ -124,6 +125,7 @@ def sample_of(
     """Columns and uniform numbers for the sample. The state input gives only its shape."""
     sample: dict[Node, Any] = {}
     if register is not None:
+        register = register.sample
         rows = np.flatnonzero(register.weights)
         size = max(size, min(len(rows), most_rows))
         rows = rows[np.linspace(0, len(rows) - 1, size).round().astype(int)]

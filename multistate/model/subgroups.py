@@ -119,7 +119,7 @@ def _values(model: Definition, node: Node, parts: list[set[float]]) -> set[float
     if node.op == "cell":
         return set(node.value.values.ravel().tolist())
     if node.op == "column" and model.population.register:
-        return set(np.unique(model.population.register.columns[node.value]).tolist())
+        return set(np.unique(model.population.register.sample.columns[node.value]).tolist())
     if not parts or not all(parts):
         return set()
     if node.op in ("where", "attr"):

@@ -23,7 +23,7 @@ from multistate.compiler.groups.rows import Rows
 from multistate.expressions.distributions import kept_quantiles
 from multistate.expressions.evaluate import Inputs, evaluate
 from multistate.expressions.nodes import ONE, ZERO, Node, leaves, walk
-from multistate.model.definition import Register
+from multistate.model.register import Register
 
 # A continuous draw's points at each level. Odd and even take turns, so that no jump stays between
 # the same two shares of the weight.

@@ -10,7 +10,7 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.groups.moments import matching_moments
 from multistate.expressions.nodes import Node
-from multistate.model.definition import Register
+from multistate.model.register import Register
 
 _FEW_VALUES = 32  # A column with no more than this is a label.
 _MOST_STRATA = 2_048

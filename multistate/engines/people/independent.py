@@ -63,7 +63,8 @@ def _run(context: RunContext, cases: range, share: Share, signal: Array) -> Tall
     def simulate(workspace: Workspace) -> Moments:
         sums = blank_sums(len(cases), workspace.totals[0].size)
         chunk = blank_chunk(CHUNK, context.compiled)
-        _simulate(context.compiled.rules, context.starting, workspace, chunk, share, sums)
+        starting = context.starting(share.first, share.last)
+        _simulate(context.compiled.rules, starting, workspace, chunk, share, sums)
         totals, moments = summed(sums, people)
         workspace.totals[:] += totals.reshape(workspace.totals.shape)
         return moments

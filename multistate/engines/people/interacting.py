@@ -50,7 +50,8 @@ def _run(context: RunContext, cases: range, signal: Array) -> Tally:
             )
         chunk = blank_chunk(room, context.compiled)
         seen = private(len(context.compiled.rules.exits))
-        _simulate(context.compiled.rules, context.starting, workspace, chunk, seen)
+        starting = context.starting(0, context.plan.size)
+        _simulate(context.compiled.rules, starting, workspace, chunk, seen)
 
     while True:
         try:

@@ -19,6 +19,7 @@ from multistate.engines.runtime.randomness import replicate_keys
 from multistate.engines.runtime.rules import CompiledRules, Rules
 from multistate.engines.runtime.starting import StartingPeople, population_keys, starting_people
 from multistate.errors import ModelError
+from multistate.model.register import StreamedRegister
 
 MOST_LOGGED = 50_000_000
 
@@ -99,8 +100,14 @@ class RunContext:
         self._populations = population_keys(plan, self._keys)
         self._logged: dict[object, int] = {}
 
+    def starting(self, first: int, last: int) -> StartingPeople:
+        """At least the starting people from `first` up to `last`."""
+        register = self.plan.model.population.register
+        is_streamed = isinstance(register, StreamedRegister)
+        return starting_people(self.plan, first, last) if is_streamed else self._everyone
+
     @cached_property
-    def starting(self) -> StartingPeople:
+    def _everyone(self) -> StartingPeople:
         return starting_people(self.plan)
 
     def tally(

@@ -21,15 +21,14 @@ class StartingPeople(NamedTuple):
     stride: int  # spreads the placed people over a file's rows
 
 
-def starting_people(plan: Plan) -> StartingPeople:
-    """The starting people of a run."""
+def starting_people(plan: Plan, first: int = 0, last: int | None = None) -> StartingPeople:
+    """The starting people of a run: at least those from `first` up to `last`."""
     population, size = plan.model.population, plan.size
     placed = np.cumsum([population.counts.get(state, 0) for state in range(len(plan.model.states))])
     if (register := population.register) is None:
         return StartingPeople(size, np.empty((0, 0)), np.empty(0), placed, 1)
-    reach = register.weights.cumsum() * (size / register.weights.sum())
-    reach[np.flatnonzero(register.weights)[-1] :] = np.inf
-    return StartingPeople(size, register.cells, reach, placed, spreading_stride(size))
+    cells, reach = register.standing_for(size, first, size if last is None else last)
+    return StartingPeople(size, cells, reach, placed, spreading_stride(size))
 
 
 def spreading_stride(size: int) -> int:

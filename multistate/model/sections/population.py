@@ -13,10 +13,10 @@ from multistate.expressions.nodes import Node, leaf, substitute
 from multistate.expressions.parse import forbid, parse, parse_number
 from multistate.expressions.scope import RESERVED, Value, is_name
 from multistate.expressions.source import Place
-from multistate.model.definition import Arrival, Entrants, Expression, Population, Register
+from multistate.model.definition import Arrival, Entrants, Expression, Population
 from multistate.model.namespace import ModelScope
 from multistate.model.sections.fields import PERSONAL, as_length, expression, state_index
-from multistate.model.sections.population_file import PeopleFile
+from multistate.model.sections.people_sources import People, open_people
 from multistate.model.spec import ArrivalSpec, FileSpec, PopulationSpec
 
 _OF_A_FILE = {*FileSpec.model_fields, "count", "birth_date", "start_date"} - {"file"}
@@ -32,7 +32,7 @@ class PopulationReader:
         self._texts = {"state"}
         self._attributes: dict[str, Expression] = {}
         self._written: dict[str, Node] = {}
-        self._file = None if spec.file is None else PeopleFile(spec, place, scope)
+        self._file = None if spec.file is None else open_people(spec, place, scope)
         if self._file:
             self._declare_columns(self._file)
         for key in sorted(spec.model_fields_set & _OF_A_FILE) if not self._file else ():
@@ -56,18 +56,12 @@ class PopulationReader:
         size, register = spec.size, None
         if self._file:
             self._keep_other_columns(self._file)
-            sheet, weights = self._file.sheet, self._file.weights()
-            named = ", ".join(
-                x if x == self._file.names[x] else f"{x} ({self._file.names[x]})"
-                for x in self._columns
-            )
-            self._scope.sources.get(f"{place / 'file'}: {spec.file}", []).append(f"columns {named}")
             names, texts = tuple(self._columns), frozenset(self._texts.intersection(self._columns))
-            cells = np.empty((len(weights), len(names)))
+            cells = np.empty((len(self._file), len(names)))
             for index, name in enumerate(names):
                 cells[:, index] = self._columns.pop(name)
-            register = Register(sheet.digest, names, cells, texts, weights)
-            size = max(1, round(weights.sum())) if size is None else size
+            register = self._file.register(names, cells, texts)
+            size = max(1, round(register.people)) if size is None else size
         elif size is None and spec.state is None and counts:
             size = sum(counts.values())
         entrants = Entrants(self._attributes, self._shares, self._duration, self._clocks)
@@ -125,34 +119,31 @@ class PopulationReader:
             attributes[name] = Expression(nodes.NAN if "column" in node.ops else node, source.place)
         return replace(arrival, entrants=replace(arrival.entrants, attributes=attributes))
 
-    def _declare_columns(self, file: PeopleFile) -> None:
+    def _declare_columns(self, file: People) -> None:
         for name in file.names:
             if self._scope.kinds.get(name) == "clock" or name in RESERVED or not is_name(name):
                 continue
             if name in self._scope.kinds:
-                raise file.sheet.error(
+                raise file.error(
                     f"The column {name!r} has the name of a {self._scope.kinds[name]}. Rename one."
                 )
             self._scope.kinds[name] = "column"
             self._scope.resolvers[name] = partial(self._read_column, file, name)
 
-    def _read_column(self, file: PeopleFile, name: str) -> Value:
+    def _read_column(self, file: People, name: str) -> Value:
         self._columns[name], labels = file.column(name)
         self._texts.update([name] if labels else ())
         self._attributes[name] = Expression(leaf("column", name), self._place / "file")
         return Value(leaf("attr", name), labels)
 
-    def _keep_other_columns(self, file: PeopleFile) -> None:
+    def _keep_other_columns(self, file: People) -> None:
         """Carry the columns that no expression reads into results, if they are complete."""
-        for name, header in file.names.items():
+        for name in file.names:
             if self._scope.kinds.get(name) == "column":
                 try:
                     self._scope.lookup(name)
                 except ModelError as error:
-                    self._scope.remarks.append(
-                        f"The unused column {header!r} of {file.sheet.file} is left out"
-                        f"{f' (line {error.line})' * bool(error.line)}. {error.message}"
-                    )
+                    file.leave_out(name, error)
 
     def _drawn(self, node: Node, place: Place, *also: str) -> Expression:
         """An expression in terms of columns and uniform numbers rather than attributes."""
@@ -186,7 +177,7 @@ class PopulationReader:
             for name, share in written.items()
         }
 
-    def _shares_from(self, file: PeopleFile) -> Mapping[int, Expression]:
+    def _shares_from(self, file: People) -> Mapping[int, Expression]:
         self._columns["state"], column = file.states(), leaf("column", "state")
         return {
             state: Expression(nodes.apply("eq", column, state), self._place / "file")
@@ -198,7 +189,7 @@ class PopulationReader:
         if self._file and name in self._file.names:
             if written is not None:
                 raise place.error(f"The file has a {name} column too. Keep one of the two.")
-            self._columns[name] = self._file.sheet.numbers(self._file.names[name])
+            self._columns[name] = self._file.numbers(name)
             return Expression(leaf("column", name), self._place / "file")
         written = as_length(written or 0.0, place, self._scope.time_unit)
         return self._drawn(parse_number(written, place, self._scope, name), place)

@@ -1,33 +1,37 @@
 """A population's file: its columns under the model's names, its ids, and ages from birth dates."""
 
 import datetime
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.errors import listing, unknown
+from multistate.errors import ModelError, listing, unknown
 from multistate.expressions.source import Place
-from multistate.files.cells import squeezed
+from multistate.files.cells import folded, squeezed
+from multistate.files.labels import likely_same
 from multistate.model.namespace import ModelScope
-from multistate.model.sections.tables import open_sheet
+from multistate.model.register import Register
 from multistate.model.spec import PopulationSpec
 
 if TYPE_CHECKING:
     from multistate.files.sheet import Sheet
 
 _BIRTH = ("birthdate", "dateofbirth", "dob", "born", "birthday", "birth")
+_RISKS = re.compile(r"(?i)risk|prob|chance|rate|hazard|incidence|mortality|prevalence|share")
 
 
 class PeopleFile:
     """`names` gives the column behind each name that expressions can read."""
 
-    def __init__(self, spec: PopulationSpec, place: Place, scope: ModelScope) -> None:
-        assert spec.file is not None
+    def __init__(
+        self, sheet: "Sheet", spec: PopulationSpec, place: Place, scope: ModelScope
+    ) -> None:
         self._spec, self._place, self._scope = spec, place, scope
-        self.sheet: Sheet = open_sheet(spec.file, spec, place / "file", scope).picking(spec.where)
-        sheet = self.sheet
+        self.divided_by: dict[str, float] = {}
         self._count = sheet.named(spec.count) if spec.count else None
+        self.sheet = sheet = sheet if sheet.is_typed else self._long(sheet.picking(spec.where))
         births = [name for name in sheet.columns if squeezed(name) in _BIRTH and not sheet.is_typed]
         self._births = sheet.named(spec.birth_date) if spec.birth_date else next(iter(births), None)
         self.names: dict[str, str] = {}
@@ -52,20 +56,65 @@ class PeopleFile:
         if "id" in self.names and not (self._count or sheet.is_typed):
             self._check_ids(self.names["id"])
 
+    def __len__(self) -> int:
+        return len(self.sheet.lines)
+
+    @property
+    def has_counts(self) -> bool:
+        return self._count is not None
+
+    def error(self, message: str) -> ModelError:
+        return self.sheet.error(message)
+
     def column(self, name: str) -> tuple[Array, frozenset[str] | None]:
         """A column's numbers; or its labels' codes, and the labels."""
-        sheet, header = self.sheet, self.names[name]
+        header = self.names[name]
         if name == "age" and header == self._births:
             return self._ages(header), None
-        if sheet.is_numeric(header) or name == "age":
-            return sheet.numbers(header), None
-        positions, labels = self._labels(header)
-        codes = {label: self._scope.code(label) for label in sorted(labels)}
-        return np.array([codes[label] for label in labels], float)[positions], frozenset(labels)
+        if name == "age" or self._holds_numbers(name, header):
+            return self.numbers(name), None
+        return self._scope.coded(*self._labels(header))
+
+    def numbers(self, name: str) -> Array:
+        """A column's numbers. A risk in percent, or per 1,000, is divided unless the model does."""
+        from multistate.files.scales import divisors, stated_scale
+
+        sheet, header = self.sheet, self.names[name]
+        values, is_risk = sheet.numbers(header), _RISKS.search(sheet.wording(header))
+        if not (is_risk and (scale := stated_scale(sheet, header)) and scale.is_sure):
+            return values
+        uses, said = (
+            self._scope.uses().of(name, scale.per),
+            f"{header!r} of {sheet.file} is {scale}",
+        )
+        if uses == {"chance"}:
+            sheet.doubts.append(f"{said}, so it is divided by {scale.per:,.0f}.")
+            self.divided_by[name] = scale.per
+            return values / divisors(sheet, header, scale.per)
+        if uses - {"divided"}:
+            self._scope.file_warnings.append(
+                f"{said}, but is used as it is written. Divide it where that is due."
+            )
+        return values
+
+    def leave_out(self, name: str, error: ModelError) -> None:
+        """Say why a column that nothing reads is not carried into results."""
+        self.sheet.doubts.append(
+            f"The unused column {self.names[name]!r} of {self.sheet.file} is left out"
+            f"{f' (line {error.line})' * bool(error.line)}. {error.message}"
+        )
+
+    def register(self, names: tuple[str, ...], cells: Array, texts: frozenset[str]) -> Register:
+        """The file's rows, given the columns that were read."""
+        named = ", ".join(x if x == self.names[x] else f"{x} ({self.names[x]})" for x in names)
+        account = [*self.sheet.account, f"columns {named}"]
+        if not self.sheet.is_typed:
+            self._scope.sources[f"{self._place / 'file'}: {self._spec.file}"] = account
+        return Register(self.sheet.digest, names, cells, texts, self._weights())
 
     def states(self) -> Array:
         """The index of each row's state."""
-        (positions, labels), states = self._labels(self.names["state"]), self._scope.states
+        (positions, labels), states = self._labels(self.names["state"], True), self._scope.states
         for index, label in enumerate(labels):
             if label not in states:
                 raise self.sheet.error(
@@ -73,7 +122,7 @@ class PeopleFile:
                 )
         return np.array([states.index(label) for label in labels], float)[positions]
 
-    def weights(self) -> Array:
+    def _weights(self) -> Array:
         """How many people each row stands for."""
         if self._count is None:
             return np.ones(len(self.sheet.lines))
@@ -86,10 +135,47 @@ class PeopleFile:
             )
         return weights
 
-    def _labels(self, header: str) -> tuple[Array, list[str]]:
-        self.sheet.require(header)
-        positions, labels = self.sheet.labels(header)
-        return positions, labels if self.sheet.is_typed else self._scope.spelling.labels(labels)
+    def _long(self, sheet: "Sheet") -> "Sheet":
+        """A row for each kind of person, however the file arranges its counts."""
+        from multistate.files.layout import wide
+
+        spelling = self._scope.spelling
+        names = {spelling.name(header): header for header in sheet.columns}
+        if self._count is None and names.keys().isdisjoint(("id", *_BIRTH)):
+            longer = wide.lengthened(sheet, has_ages="age" in names)
+            gone = [name for name, x in names.items() if longer and x not in longer.columns]
+            if longer and not any(map(spelling.reads, gone)):
+                sheet, self._count = longer, wide.COUNT
+                names = {spelling.name(header): header for header in sheet.columns}
+        if self._count:
+            sheet = wide.without_subtotals(sheet, names.get("sex"), names.get("age"))
+        return wide.by_single_years(sheet, names["age"], self._count) if "age" in names else sheet
+
+    def _holds_numbers(self, name: str, header: str) -> bool:
+        """Labelled codes, percentages and sums of money are text if the model takes them so."""
+        sheet, spelling = self.sheet, self._scope.spelling
+        if sheet.is_numeric(header):
+            return True
+        if header not in sheet.codes and not sheet.is_numeric(header, signs=True):
+            return False
+        is_named = any(folded(label) in spelling.named for label in sheet.labels(header)[1])
+        return not is_named and (
+            header not in sheet.codes or (name != "sex" and spelling.reads(name))
+        )
+
+    def _labels(self, header: str, are_states: bool = False) -> tuple[Array, list[str]]:
+        sheet, spelling = self.sheet, self._scope.spelling
+        sheet.require(header)
+        positions, labels = sheet.labels(header, spelling.named)
+        if sheet.is_typed:
+            return positions, labels
+        for short, long in likely_same(labels):
+            if (folded(short) in spelling.named) != (folded(long) in spelling.named):
+                self._scope.file_warnings.append(
+                    f"{header!r} of {sheet.file} has both {short!r} and {long!r}, which are read "
+                    "as different labels. If they are one, spell it one way."
+                )
+        return positions, spelling.labels(labels, are_states=are_states)
 
     def _check_ids(self, header: str) -> None:
         sheet = self.sheet

@@ -105,7 +105,7 @@ class BlockRunner:
     def draw(self, first: int, last: int) -> Array:
         """The starting people from number `first` up to `last`."""
         block = np.empty((len(self._compiled_events.slots), last - first))
-        _draw(*self._tools(), self._context.starting, first, block)
+        _draw(*self._tools(), self._context.starting(first, last), first, block)
         return block
 
     def arrivals(self, since: Array, until: float) -> Array:
