@@ -1,5 +1,6 @@
 """The public face of a model, and the ways to make one."""
 
+import copyreg
 import datetime
 import os
 import re
@@ -7,6 +8,7 @@ import tomllib
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import replace
+from itertools import chain
 from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +18,8 @@ import numpy as np
 from multistate.errors import ModelError, unknown
 from multistate.expressions.foreign import value_advice
 from multistate.expressions.source import Place, Source, excerpt
+from multistate.files.contents import Contents, StoredPeople
+from multistate.files.paths import path_of
 from multistate.files.text import GUESSED, decode, read_bytes
 from multistate.model.definition import Definition
 from multistate.model.dry_run import dry_run
@@ -98,15 +102,24 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: states {', '.join(self.states)}>"
 
+    def __copy__(self) -> "Model":
+        return self
+
+    def __deepcopy__(self, _: object) -> "Model":
+        return self
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Nodes are compared by identity and machine code cannot be copied, so build afresh.
-        model = self._definition
-        return Model, (self._mapping, model.root.source, dict(model.functions))
+        return Model, (
+            self._mapping,
+            _without_files(self._definition),
+            dict(self._definition.functions),
+        )
 
 
 def load(path: str | os.PathLike[str], *, functions: Functions | None = None) -> Model:
     """Read a TOML model file. `functions` adds scalar functions for its expressions to call."""
-    path = Path(path)
+    path = path_of(path)
     content = read_bytes(path, MOST_BYTES, "Move large tables to CSV files.")
     text, encoding = decode(content, str(path), None, "Save the file as UTF-8.")
     remarks = (f"{path} is not Unicode, and is read as {GUESSED}.",) * (encoding == GUESSED)
@@ -151,7 +164,7 @@ def rewritten(
     model: Model, mapping: Mapping[str, Any], sheets: Mapping[str, "Sheet"] | None = None
 ) -> Model:
     """A model from an edit of `to_dict()`. Its errors still point into the original's file."""
-    source, functions = model._definition.root.source, model._definition.functions
+    source, functions = _without_files(model._definition), model._definition.functions
     source = replace(source, folder=Path(), sheets={**source.sheets, **(sheets or {})})
     return Model(mapping, source, functions)
 
@@ -171,6 +184,37 @@ def self_contained(model: Model) -> dict[str, Any]:
     for name, table in model._definition.tables.items():
         mapping["tables"][name] = table.inline()
     return mapping
+
+
+def _without_files(model: Definition) -> Source:
+    """The source of a model, with all that was read from its files in their place."""
+    people, source = None, model.root.source
+    if (register := model.population.register) and model.spec.population.file not in source.sheets:
+        weights = np.asarray(register.weights)
+        people = StoredPeople(
+            register.digest, register.columns, register.texts, model.labels, weights
+        )
+    tables = {
+        name: x.inline() for name, x in model.tables.items() if not model.spec.tables[name].rows
+    }
+    doubts = tuple(dict.fromkeys(chain(*model.scope.doubts)))
+    contents = Contents(tables, people, model.scope.sources, doubts, (*model.scope.file_warnings,))
+    return replace(source, contents=contents)
+
+
+def _reduced(model: Definition) -> tuple[Any, ...]:
+    """Analyses keep a model's definition, and are pickled with it."""
+    if model.subgroup_axes or model.is_open or len(model.outcomes) != len(model.spec.outcomes):
+        raise TypeError("Only the definition of a model as it was written can be pickled.")
+    mapping = model.spec.model_dump(by_alias=True, exclude_unset=True)
+    return _defined, (mapping, _without_files(model), dict(model.functions))
+
+
+def _defined(mapping: Mapping[str, Any], source: Source, functions: Functions) -> Definition:
+    return Model(mapping, source, functions)._definition
+
+
+copyreg.pickle(Definition, _reduced)
 
 
 def _plain(value: Any, place: Place) -> Any:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 import pandas as pd
@@ -11,6 +12,7 @@ import pandas as pd
 from multistate.engines.catalogue import choose
 from multistate.errors import ModelError, listing, unknown
 from multistate.expressions import units
+from multistate.files.paths import path_of
 from multistate.model.model import Model, definition_of
 from multistate.results.result import Result
 from multistate.runner.parallel.ranks import ranks_of
@@ -205,7 +207,7 @@ class Simulation:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, whole or not at all."""
-        checkpoint.save(self._timeline, Path(path))
+        checkpoint.save(self._timeline, path_of(path))
 
     @classmethod
     def load(
@@ -219,7 +221,28 @@ class Simulation:
         """Read a checkpoint. `functions` has, by name, the model's and those applied regularly."""
         ranks = ranks_of(mpi)
         return cls._of(
-            ranks.together(lambda: checkpoint.load(Path(path), functions or {}, ranks, workers))
+            ranks.together(lambda: checkpoint.load(path_of(path), functions or {}, ranks, workers))
+        )
+
+    def __copy__(self) -> Self:
+        return self.fork()
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self.fork()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle holds a checkpoint, which every later release can read.
+        config = self._sim.config
+        if config.setup.ranks.size > 1:
+            raise TypeError("A simulation on several ranks cannot be pickled. Use save.")
+        functions = {task.name: task.function for task in self._timeline.tasks if task.function}
+        with TemporaryDirectory() as folder:
+            self.save(path := Path(folder, "checkpoint.nc"))
+            content = path.read_bytes()
+        return _unpickled, (
+            content,
+            {**config.definition.functions, **functions},
+            config.options.workers,
         )
 
     def __repr__(self) -> str:
@@ -254,6 +277,14 @@ class Simulation:
         period = length_of(every, "every", timeline.sim.config.definition)
         task = PeriodicTask(name, period, timeline.sim.now + period, function, columns)
         return replace(timeline, tasks=(*timeline.tasks, task))
+
+
+def _unpickled(
+    content: bytes, functions: Mapping[str, Callable[..., Any]], workers: int | None
+) -> Simulation:
+    with TemporaryDirectory() as folder:
+        (path := Path(folder, "checkpoint.nc")).write_bytes(content)
+        return Simulation.load(path, functions=functions, workers=workers, mpi=False)
 
 
 def sim_of(simulation: Simulation) -> SimulationState:

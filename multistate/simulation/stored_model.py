@@ -31,7 +31,7 @@ def detach(model: Model) -> Detached:
     definition, mapping = definition_of(model), self_contained(model)
     if (register := definition.population.register) is None:
         return Detached(mapping, {}, "")
-    population = mapping["population"]
+    population, register = mapping["population"], register.sample
     population["size"] = definition.population.size
     for key in ("where", "birth_date", "start_date"):
         population.pop(key, None)
