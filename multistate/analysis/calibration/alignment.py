@@ -16,7 +16,7 @@ from multistate.analysis.calibration.targets import Targets, TargetTable, parts_
 from multistate.engines.contract import Plan
 from multistate.errors import ModelError
 from multistate.model.definition import Definition
-from multistate.model.model import Model, definition_of
+from multistate.model.model import Model, definition_of, rewritten
 from multistate.runner.run import execute
 from multistate.runner.settings import RunOptions, passed_on, resolve_setup
 from multistate.runner.sweep import one_accuracy_warning
@@ -110,4 +110,4 @@ def _scaled(model: Model, plan: Plan, index: int, targets: Targets, factors: Arr
     tables[name] = {"keys": list(axes), "rows": rows}
     keys = mapping["transitions"][transition.name]
     keys[transition.kind] = f"({keys[transition.kind]}\n) * {name}({', '.join(axes)})"
-    return Model.from_dict(mapping, functions=plan.model.functions)
+    return rewritten(model, mapping)

@@ -1,29 +1,26 @@
 """Reads a table of targets, and finds what a run gives for each."""
 
 import math
-import os
 import re
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
+from multistate.analysis.calibration.target_table import TargetTable, target_table
 from multistate.engines.contract import Plan
-from multistate.errors import Blame, ModelError, in_row, unknown
+from multistate.errors import ModelError, unknown
 from multistate.expressions import units
-from multistate.files.cells import folded, respelt
-from multistate.files.reading import read_sheet
+from multistate.files.cells import folded
 from multistate.model.definition import Definition
 from multistate.model.subgroups import divided
 from multistate.runner.settings import Options
 from multistate.runner.totals import Totals
 
-TargetTable: TypeAlias = pd.DataFrame | str | os.PathLike[str] | list[dict[str, Any]]
 _KINDS = {
     "transition": ("rate", "count", "share"),
     "state": ("share", "count"),
@@ -93,7 +90,7 @@ class Targets:
         """Warn of each lone number that looks like one value but is a band. Gives the texts."""
         texts = []
         for name, edges in self.by.items():
-            if edges is None or len(edges) != 1:
+            if edges is None or len(edges) != 1 or f"{name}_to" in self.table:
                 continue
             (low,) = edges
             try:
@@ -154,22 +151,13 @@ def parts_of(plan: Plan, totals: Totals) -> list[Array]:
 
 def read_targets(model: Definition, given: TargetTable) -> Targets:
     """Check a table, a file or a list of mappings."""
-    blame: Blame
-    if isinstance(given, str | os.PathLike):
-        sheet = read_sheet(Path(given))
-        table, blame = sheet.frame(), sheet.error
-    else:
-        table, blame = pd.DataFrame(given).reset_index(drop=True), in_row("targets")
-    names = (x for name in (*model.scope.values, *_OWN) for x in (f"{name}_to", name))
-    table = table.rename(columns=respelt(table.columns, names))
-    if table.empty:
-        raise blame("There are no targets. Give a row for each.", None)
+    table, blame = target_table(model, given, own := _own(model))
     by: dict[str, list[float] | None] = {}
-    for name in (str(name) for name in table.columns if name not in _OWN):
+    for name in (str(name) for name in table.columns if name not in own):
         if name.endswith("_to") and name[:-3] in table:
             continue
         if (value := model.scope.lookup(name)) is None:
-            raise blame(unknown("column", name, [*_OWN, *model.attributes]), None)
+            raise blame(unknown("column", name, [*own, *model.attributes]), None)
         if table[name].notna().any():
             bounds = table[[key for key in (name, f"{name}_to") if key in table]]
             numbers = pd.to_numeric(bounds.to_numpy().ravel(), errors="coerce").astype(float)
@@ -182,6 +170,12 @@ def read_targets(model: Definition, given: TargetTable) -> Targets:
         except ModelError as error:
             raise blame(error.message, index) from None
     return Targets(table, tuple(rows), by)
+
+
+def _own(model: Definition) -> tuple[str, ...]:
+    """The columns that are no group's. A model's own name hides `se`."""
+    is_personal = model.scope.kinds.get("se") in ("attribute", "column", "formula", "clock")
+    return _OWN if is_personal else (*_OWN, "se")
 
 
 def _target(model: Definition, row: dict[str, Any], by: dict[str, list[float] | None]) -> Target:
@@ -205,6 +199,11 @@ def _target(model: Definition, row: dict[str, Any], by: dict[str, list[float] | 
     groups = {name: _group(model, row, name, by[name]) for name in by if name in row}
     if subject == "outcome" and (groups or time is not None):
         raise ModelError("An outcome is for everyone and the whole run. Leave the rest empty.")
+    precision = 1.0
+    if "se" in row and "se" not in by:
+        if number("se") <= 0:
+            raise ModelError("se is the value's standard error, so it must be above 0.")
+        precision = ((number("value") if scale == "log" else 1) / number("se")) ** 2
     counted, among = _columns(model, row, subject, kind)
     return Target(
         counted,
@@ -213,7 +212,7 @@ def _target(model: Definition, row: dict[str, Any], by: dict[str, list[float] | 
         since or 0,
         time,
         number("value"),
-        number("weight", 1),
+        number("weight", 1) * precision,
         scale == "log",
     )
 
@@ -277,6 +276,8 @@ def _group(
         return same[0]
     low = _number(row, name)
     high = min((edge for edge in edges if edge > low), default=math.inf)
+    if row.get(f"{name}_to") == math.inf:
+        return low, math.inf
     if f"{name}_to" in row and (high := _number(row, f"{name}_to")) <= low:
         raise ModelError(f"{name}_to is where the band stops, so it must be above {name}.")
     return low, high

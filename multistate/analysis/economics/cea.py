@@ -1,6 +1,7 @@
 """Which strategy is worth its cost, how sure that is, and what knowing more would be worth."""
 
 import math
+import os
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
+from multistate.analysis.economics import wide
 from multistate.analysis.economics.costs_effects import (
     ONE_LIFE,
     CostsEffects,
@@ -21,6 +23,8 @@ from multistate.analysis.economics.costs_effects import (
 from multistate.analysis.economics.evppi import Smoother
 from multistate.analysis.economics.frontier import SAME, fieller, frontier, tied
 from multistate.errors import ModelError, unknown
+from multistate.files.paths import path_of
+from multistate.files.reading import read_table
 from multistate.results.result import Result, critical_value
 
 if TYPE_CHECKING:
@@ -36,20 +40,32 @@ _COLUMNS = [
 
 
 def cea(
-    result: Result | pd.DataFrame,
+    result: Result | wide.Table | None = None,
     *,
-    cost: str = "cost",
-    effect: str = "qaly",
+    cost: str | wide.Table = "cost",
+    effect: str | wide.Table = "qaly",
     wtp: float = DEFAULT_WTP,
 ) -> "CostEffectiveness":
     """Analyse a result of `run` or `psa`, or a table of `strategy`, `cost`, `effect` and `sample`.
 
+    A table may be a file, and may have columns for each strategy, such as `cost_a` and `qaly_a`.
+
     Args:
-        cost: The outcome or column that is the cost.
-        effect: The outcome or column that is the effect, of which more is better.
+        cost: The outcome or column that is the cost. Or a table or file with a row for each draw
+            and a column for each strategy; `result` is then the draws' parameters, or nothing.
+        effect: The same for the effect, of which more is better.
         wtp: The willingness to pay for one unit of effect.
     """
+    if not isinstance(result, Result) and _is_table(cost) and _is_table(effect):
+        result, cost, effect = wide.from_pair(cost, effect, result), "cost", "effect"
+    if not (isinstance(cost, str) and isinstance(effect, str)):
+        raise ModelError("Give cost and effect as two names, or as two tables with no result.")
+    if isinstance(result, str | os.PathLike):
+        result = read_table(result)
     if isinstance(result, pd.DataFrame):
+        is_long = "strategy" in (*result.columns, *result.index.names)
+        if not is_long and (long := wide.from_columns(result, cost, effect)) is not None:
+            return cea(long, wtp=wtp, effect="effect")
         return CostEffectiveness(from_table(result, cost, effect), threshold(wtp), (cost, "effect"))
     if not isinstance(result, Result):
         raise ModelError(f"Expected a result of run or psa, or a DataFrame, not {result!r}.")
@@ -58,6 +74,10 @@ def cea(
         warnings.warn(ONE_LIFE, stacklevel=2)
         evidence = replace(evidence, notes=(*evidence.notes, ONE_LIFE))
     return CostEffectiveness(evidence, threshold(wtp), (cost, effect))
+
+
+def _is_table(given: object) -> bool:
+    return os.path.isfile(path_of(given)) if isinstance(given, str) else True
 
 
 def threshold(wtp: Any) -> float:

@@ -4,21 +4,20 @@ import os
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
-from multistate.errors import ModelError, unknown
+from multistate.analysis.economics.draws import GivenDraws, read_draws
 from multistate.expressions import nodes
 from multistate.expressions.evaluate import evaluate
-from multistate.files.reading import read_sheet
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.results.result import Result
 from multistate.runner.assemble import assemble
+from multistate.runner.parallel.ranks import ranks_of
 from multistate.runner.precision import shares_order
 from multistate.runner.run import execute
 from multistate.runner.settings import (
@@ -36,7 +35,6 @@ from multistate.runner.totals import Totals
 _MOST_SAMPLES = 10_000_000
 _NOISY = 0.1  # of the variance between draws
 _NOISE_REPLICATES = 30
-_LABELS = ("sample", "draw", "replicate")
 
 
 def psa(
@@ -60,18 +58,23 @@ def psa(
     definition = definition_of(model)
     settled = at_the_end(definition, passed_on(options))
     settled = settled if times is None else replace(settled, times=times)
-    given = {} if draws is None else _given(definition, draws)
+    read = GivenDraws({}, []) if draws is None else read_draws(definition, draws)
+    given = read.values
     rows = len(next(iter(given.values()))) if given else None
     count = whole(
         (rows or 1_000) if samples is None else samples, "samples", 2, rows or _MOST_SAMPLES
     )
-    drawn = _drawn(definition, count, settled.seed or 0) | {k: v[:count] for k, v in given.items()}
+    # One rank draws for all, since processors may round differently.
+    settled = replace(settled, mpi=(ranks := ranks_of(settled.mpi)))
+    drawn = ranks.first(lambda: _drawn(definition, count, settled.seed or 0))
+    drawn |= {name: values[:count] for name, values in given.items()}
     held = [name for name in drawn if name in (settled.parameters or ())]
     if not (drawn := {name: values for name, values in drawn.items() if name not in held}):
         raise (definition.root / "parameters").error(
             'No parameter is uncertain. Write one as { value = 0.15, dist = "beta(30, 170)" }.'
         )
     setup, totals = run_samples(definition, settled, drawn, paired=False)
+    totals.notes += read.notes
     totals.notes += [f"{name} is held at the value given, and not drawn." for name in held]
     if setup.engine.level != "expectation" and (warning := _noisiness(setup, totals, settled)):
         warnings.warn(warning, stacklevel=2)
@@ -93,30 +96,6 @@ def _drawn(model: Definition, count: int, seed: int) -> dict[str, Array]:
                 "the distribution."
             )
     return drawn
-
-
-def _given(model: Definition, draws: pd.DataFrame | str | os.PathLike[str]) -> dict[str, Array]:
-    if not isinstance(draws, pd.DataFrame):
-        sheet = read_sheet(Path(draws))
-        draws = pd.DataFrame({name: sheet.numbers(name) for name in sheet.columns})
-        names = [name for name in (*_LABELS, *model.parameters) if name not in sheet.columns]
-        spelt = {sheet.find(name): name for name in names}  # This also sees past units.
-        draws = draws.rename(columns={k: x for k, x in spelt.items() if k not in model.parameters})
-    given = {}
-    for name, column in draws.items():
-        if name not in model.parameters and name not in _LABELS:
-            raise ModelError(unknown("parameter", name, model.parameters), key="draws")
-        values = pd.to_numeric(column, errors="coerce").to_numpy(float)
-        if name in model.parameters:
-            if not np.isfinite(values).all():
-                row = np.isfinite(values).argmin()
-                raise ModelError(
-                    f"Row {row} has {column.iloc[row]!r} for {name}. Give a number.", key="draws"
-                )
-            given[name] = values
-    if not given or len(draws) < 2:
-        raise ModelError("The table needs a parameter's column, and two or more rows.", key="draws")
-    return given
 
 
 def _noisiness(setup: Setup, totals: Totals, options: Options) -> str | None:

@@ -2,20 +2,26 @@
 
 import os
 from collections.abc import Iterable
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
+from multistate.analysis.estimation.long_table import statuses, stays_in
 from multistate.errors import Blame, ModelError, in_row, listing, unknown
 from multistate.expressions.units import DAYS, unit_length
-from multistate.files.cells import respelt
+from multistate.files.cells import respelt, squeezed
 from multistate.model.subgroups import axes_of
 from multistate.results.result import Result
 
 _NEEDED = ("person", "time", "from", "to")
-_CENSORED = "censored"
+_CENSORED = r"(?i)cens|censor(ed|ing)?"
+# Other names for columns, which count where the table lacks ours.
+_ALSO = {
+    "person": ("id", "patient", "subject", "patid"),
+    "start": ("Tstart", "entry"),
+    "stop": ("Tstop", "exit"),
+}
 
 
 def observed_rates(
@@ -31,7 +37,8 @@ def observed_rates(
     Args:
         events: A table or file with `person`, `time`, `from` and `to`; or a result that recorded
             people and events. A row ends a stay in `from`. One with no `to` is censoring, and one
-            with no `from` is a late entry. `age` is the age at the row's time.
+            with no `from` is a late entry. `age` is the age at the row's time. Or a long table, as
+            mstate writes it, with `start`, `stop` and `status` in place of `time`.
         ages: The lower bounds of age bands.
         by: Columns to divide by as well.
         until: When those were censored whose last row is a move.
@@ -46,21 +53,60 @@ def observed_rates(
     else:
         from multistate.files.reading import read_sheet
 
-        sheet = read_sheet(Path(events))
+        sheet = read_sheet(events)
         table, blame = sheet.frame(), sheet.error
     if time_unit not in DAYS:
         raise ModelError(unknown("unit of time", time_unit, DAYS), key="time_unit")
     edges = None if ages is None else np.array(axes_of({"age": ages}, "ages")[0][1])
     needed = [*_NEEDED, *keys, *["age"] * (edges is not None)]
-    names = (*needed, "transition", "strategy", "replicate")
-    table = table.rename(columns=respelt(table.columns, names))
+    table, is_long = _renamed(table, needed, keys)
     if lacking := [name for name in needed if name not in table]:
         raise blame(f"The table needs {listing(lacking)}. It has {listing(table.columns)}.", None)
     if "strategy" in table and "strategy" not in keys and table["strategy"].nunique() > 1:
         keys.insert(0, "strategy")
     year = float(unit_length("year", time_unit))
-    stays = _stays(_checked(table, keys, edges is not None, blame), until, year, blame)
+    table = _checked(table, keys, ["time", *["start"] * is_long, *needed[len(keys) + 4 :]], blame)
+    if is_long:
+        stays = stays_in(table if edges is None else table.assign(_aged=True), year, blame)
+    else:
+        stays = _stays(_one_row_each(table), until, year, blame).assign(_risks=None)
     return _rates(stays, keys, edges, year, blame)
+
+
+def _renamed(table: pd.DataFrame, needed: list[str], keys: list[str]) -> tuple[pd.DataFrame, bool]:
+    """The table under our names, and whether its stays have starts. `time` is then their stop."""
+    names = (*needed, "transition", "strategy", "replicate", "start", "stop", "status")
+    table = table.rename(columns=respelt(table.columns, names))
+    for name, others in _ALSO.items():
+        found = [x for x in table if squeezed(str(x)) in map(squeezed, others) and x not in keys]
+        table = table.rename(columns={found[0]: name}) if found and name not in table else table
+    has_times = [x in table and table[x].dtype.kind in "iuf" for x in ("start", "stop")]
+    is_long = "start" not in keys and (has_times[0] or ("start" in table and "time" not in table))
+    if "stop" in table and ((is_long and has_times[1]) or "time" not in table):
+        table = table.assign(time=table["stop"])
+    if "status" in table and "status" not in keys:
+        is_flag = pd.to_numeric(table["status"], errors="coerce").isin([0, 1]).all()
+        table = table.assign(_has_status=True) if is_long or is_flag else table
+    return table, is_long
+
+
+def _one_row_each(table: pd.DataFrame) -> pd.DataFrame:
+    """Of the rows that a status gives one stay, the move that happened, or else any."""
+    if "_has_status" not in table:
+        return table
+    stay = ["_who", "from", "time"]
+    has_move = table["transition"].notna().groupby([table[x] for x in stay]).transform("any")
+    is_spare = table["transition"].isna() & (has_move.eq(True) | table.duplicated(stay))
+    return table[~is_spare]
+
+
+def _state_names(column: pd.Series) -> pd.Series:
+    """States as text. A code is a whole number, even in a column with gaps."""
+
+    def name(state: object) -> str:
+        return f"{state:.15g}" if isinstance(state, float) else str(state)
+
+    return column.astype(object).map(name, na_action="ignore").astype(object)
 
 
 def _of_result(result: Result, keys: list[str], year: float) -> pd.DataFrame:
@@ -92,9 +138,11 @@ def _of_result(result: Result, keys: list[str], year: float) -> pd.DataFrame:
     )
 
 
-def _checked(table: pd.DataFrame, keys: list[str], has_age: bool, blame: Blame) -> pd.DataFrame:
-    table = table.astype({"from": object, "to": object})
-    for name in ("time", *["age"] * has_age):
+def _checked(
+    table: pd.DataFrame, keys: list[str], numbers: list[str], blame: Blame
+) -> pd.DataFrame:
+    table = table.assign(**{name: _state_names(table[name]) for name in ("from", "to")})
+    for name in numbers:
         table[name] = (
             pd.to_numeric(table[name], errors="coerce") if table[name].dtype.kind != "M" else np.nan
         )
@@ -106,10 +154,13 @@ def _checked(table: pd.DataFrame, keys: list[str], has_age: bool, blame: Blame) 
     names = table.get(
         "transition", table["from"].astype(str) + " to " + table["to"].astype(str)
     ).astype(object)
-    is_censored = table["to"].astype(str).str.lower().eq(_CENSORED) | names.astype(
-        str
-    ).str.lower().eq(_CENSORED)
+    is_censored = table["to"].isna() & table["from"].notna()
+    for said in (table["to"], names):
+        is_censored |= said.astype(str).str.fullmatch(_CENSORED).eq(True)
     is_censored |= table["to"].eq(table["from"]) & (names.isna() | ("transition" not in table))
+    table["_possible"] = names.mask(is_censored)
+    if "_has_status" in table:
+        is_censored |= ~statuses(table, blame) & table["from"].notna()
     table["to"] = table["to"].mask(is_censored)
     is_move = table["from"].notna() & table["to"].notna()
     for row in table.index[(is_move & names.isna()) | (table["from"].isna() & table["to"].isna())][
@@ -158,7 +209,8 @@ def _rates(
     length, moved = (stays["time"] - stays["_start"]).to_numpy(float), stays["transition"]
     if moved.isna().all():
         raise blame("The table has no moves.", None)
-    sources, parts = stays.groupby("transition", sort=True)["from"].agg(set), []
+    risks = stays["_risks"]
+    sources, parts = stays["from"].groupby(risks.fillna(moved), sort=True).agg(set), []
     last = stays["age"].to_numpy(float) if edges is not None else np.zeros(len(stays))
     first = last - length / year
     for row in stays.index[first < edges[0] - 1e-9][:1] if edges is not None else ():
@@ -173,7 +225,8 @@ def _rates(
                 transition=name,
                 **({} if edges is None else {"age": low}),
                 events=(moved == name) & ends_here,
-                time_at_risk=inside * stays["from"].isin(states),
+                time_at_risk=inside
+                * (risks.eq(name) | (risks.isna() & stays["from"].isin(states))),
             )
             parts.append(counted.groupby(list(counted)[:-2], observed=True).sum())
     table = pd.concat(parts).sort_index().reset_index()
