@@ -8,7 +8,7 @@ from benchmarks.measure import Finding
 
 SUITES = (
     *("people", "typical", "growth", "counts", "economics"),
-    *("events", "ranks", "outbreaks", "files"),
+    *("events", "ranks", "register", "outbreaks", "files"),
 )
 
 

@@ -25,12 +25,16 @@ if figures:
 """
 
 
-def _timed(ranks: int, size: int) -> tuple[float, float]:
-    """Seconds, and the peak memory of a rank in GB."""
+def launched(ranks: int, script: str, *arguments: object) -> list[float]:
+    """The numbers that a script prints under `mpiexec`."""
     launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    line = [launcher, "-n", str(ranks), sys.executable, "-c", _SCRIPT, str(size)]
-    seconds, memory = map(float, subprocess.check_output(line).split())
-    return seconds, memory
+    line = [launcher, "-n", str(ranks), sys.executable, "-c", script, *map(str, arguments)]
+    return list(map(float, subprocess.check_output(line).split()))
+
+
+def _timed(ranks: int, size: int) -> list[float]:
+    """Seconds, and the peak memory of a rank in GB."""
+    return launched(ranks, _SCRIPT, size)
 
 
 def findings() -> Iterator[Finding]:
