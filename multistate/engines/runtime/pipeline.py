@@ -6,9 +6,11 @@ inside it. Only the kernel's is ever run, and the rest is half of the time spent
 
 import threading
 from contextlib import nullcontext
+from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
+import llvmlite.binding as llvm
 from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
 from numba.core.compiler import Compiler
 
@@ -61,13 +63,25 @@ class _KernelLibrary(_Library):
                 continue
             if function.linkage.name == "linkonce_odr":
                 function.linkage = "internal"
-            elif function.linkage.name == "external":
+            elif function.linkage.name == "external" and _can_mark_functions():
                 function.add_function_attribute("noinline")
                 if function.name.startswith(_WRAPPER):  # It is long, and runs once for each job.
                     function.add_function_attribute("optnone")
         made = self._codegen._module_pass_manager()
         passes, *builder = made if isinstance(made, tuple) else [made]  # numba 0.61 has no builder
         passes.run(self._final_module, *builder)
+
+
+@cache
+def _can_mark_functions() -> bool:
+    """Older versions of llvmlite put a function's attribute on its return value."""
+    module = llvm.parse_assembly("define i32 @f() {\n ret i32 0\n}")
+    module.get_function("f").add_function_attribute("noinline")
+    try:
+        module.verify()
+    except RuntimeError:
+        return False
+    return True
 
 
 def _callees(library: Any, found: dict[Any, None]) -> dict[Any, None]:
