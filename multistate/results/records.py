@@ -1,5 +1,6 @@
 """Turns the jobs' logs of people and events into tidy tables."""
 
+import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -94,7 +95,16 @@ def _part(folder: Path, name: str, index: int) -> Path:
     return folder / f"{name}.parquet" / PARTS.replace("*", f"{index:07}")
 
 
-def read_parts(dataset: Path, provenance: dict[str, Any]) -> pd.DataFrame:
+def checksum(dataset: Path) -> str:
+    """A SHA-256 hash of a dataset's parts."""
+    found = hashlib.sha256()
+    for part in sorted(dataset.glob(PARTS)):
+        with part.open("rb") as file:
+            found.update(hashlib.file_digest(file, "sha256").digest())
+    return found.hexdigest()
+
+
+def read_parts(dataset: Path, provenance: dict[str, Any], expected: str | None) -> pd.DataFrame:
     """A whole dataset, as the table that a run in memory gives."""
     if not (parts := sorted(dataset.glob(PARTS))):
         raise ModelError(
@@ -102,6 +112,12 @@ def read_parts(dataset: Path, provenance: dict[str, Any]) -> pd.DataFrame:
         )
     for part in (part for part in parts if not is_whole(part)):
         raise ModelError("This part of the records is damaged. Run the job again.", file=str(part))
+    if expected not in (None, checksum(dataset)):
+        raise ModelError(
+            "These are not this result's records: they have been changed, or replaced by a later "
+            "job's. Load the folder's result again, or run this job into another folder.",
+            file=str(dataset),
+        )
     tables = [pd.read_parquet(part) for part in parts]
     table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
     return in_order(table, provenance["settings"]["size"])

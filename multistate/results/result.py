@@ -146,6 +146,10 @@ class Result:
         spilt = {name: self._table(name) for name in self._spilt}
         storage.write(path_of(path), self._data, self._provenance, self._tables | spilt)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        spilt = {name: self._table(name) for name in self._spilt}
+        return Result, (self._data, self._provenance, self._tables | spilt)
+
     def __repr__(self) -> str:
         settings = self._provenance["settings"]
         name = self._provenance["model"].get("name", "model")
@@ -167,7 +171,8 @@ class Result:
 
     def _table(self, name: str) -> pd.DataFrame:
         if name in self._spilt and self._folder:
-            return records.read_parts(self._folder / f"{name}.parquet", self._provenance)
+            dataset = self._folder / f"{name}.parquet"
+            return records.read_parts(dataset, self._provenance, self._data.attrs.get(name))
         if name not in self._tables:
             raise _not_recorded(name)
         return self._tables[name].copy()
@@ -180,7 +185,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 def save_beside_records(result: Result, path: Path) -> None:
     """Write a result without the records that are in datasets of their own."""
-    storage.write(path, result._data, result._provenance, result._tables)
+    sums = {name: records.checksum(path.parent / f"{name}.parquet") for name in result._spilt}
+    storage.write(path, result._data.assign_attrs(sums), result._provenance, result._tables)
 
 
 def has_draws(result: Result) -> bool:
