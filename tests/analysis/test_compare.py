@@ -166,14 +166,14 @@ def test_the_prevalence_equation_in_both_forms():
         incidence=incidence, mortality_healthy=healthy, mortality_ill=lambda age: exp(age / 10 - 10)
     )
     ages, fine = [30, *published.AGES], np.linspace(30, 85, 5_000)
-    assert list(equation.solve(ages)[1:]) == pytest.approx(published.PREVALENCE, rel=1e-6)
+    assert list(equation.solve(ages).iloc[1:]) == pytest.approx(published.PREVALENCE, rel=1e-6)
     known = equation.solve(fine).to_numpy()
     general = ms.PrevalenceEquation(
         incidence=incidence,
         mortality=lambda age: healthy(age) * (1 + np.interp(age, fine, known) * (exp(0.7) - 1)),
         rate_ratio=exp(0.7),
     )
-    assert list(general.solve(ages)[1:]) == pytest.approx(published.PREVALENCE, rel=1e-5)
+    assert list(general.solve(ages).iloc[1:]) == pytest.approx(published.PREVALENCE, rel=1e-5)
     assert len(equation.plot(ages, trajectories=np.zeros((3, 10))).axes[0].lines) == 4
     with pytest.raises(ms.ModelError, match="or else mortality and rate_ratio"):
         ms.PrevalenceEquation(incidence=1, mortality=1, mortality_ill=1)

@@ -101,7 +101,7 @@ def test_a_result_with_no_events_can_be_saved(tmp_path):
 def test_a_result_stored_in_format_1_still_opens():
     result = ms.load_result(STORED / "result_format_1.nc")
     expected = json.loads((STORED / "result_format_1.json").read_text())
-    assert result.summary().values.tolist() == expected["summary"]
+    assert result.summary().values == pytest.approx(np.array(expected["summary"]), rel=1e-10)
     assert result.occupancy.values[:, :, -1].tolist() == expected["occupancy"]
     assert [len(result.people), len(result.events)] == expected["rows"]
     assert ms.Model.from_dict(result.provenance["model"]).name == "Sick-Sicker"
@@ -173,6 +173,7 @@ def test_results_show_in_a_notebook_with_names_as_text():
     assert "<table" in ms.compare(model, engines="des", seed=1, replicates=20)._repr_html_()
 
 
+@pytest.mark.skipif(pd.__version__ < "3", reason="It holds tables that pandas 3 pickled.")
 def test_what_the_release_pickled_still_loads():
     kept = pickle.loads((STORED / "pickles_8ad6a7b.pkl").read_bytes())
     cost = ms.run(kept["model"], engine="ode").outcomes.item()

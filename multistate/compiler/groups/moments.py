@@ -41,7 +41,8 @@ def _halved(terms: Array, weights: Array) -> tuple[Array, Array]:
         basis, sizes, _ = np.linalg.svd(means, full_matrices=False)
         basis = basis[:, sizes > 1e-13 * sizes[0]].T
         factors = nnls(basis, basis @ masses, maxiter=100 * count)[0] / masses
-        if factors.all():
+        missed = np.abs(basis @ (masses * (factors - 1))).max() > 1e-9 * masses.sum()
+        if factors.all() or missed:  # The nnls of scipy 1.15 can stop short of the solution.
             break
         weights = weights * factors[run]
         left, weights = left[weights > 0], weights[weights > 0]

@@ -44,7 +44,9 @@ def read_statistical(content: bytes, encoding: str | None, path: Path) -> Sheet:
         if catalogue:
             known = pyreadstat.read_sas7bcat(catalogue, **options)[1].value_labels
             meanings = {x: known[y] for x, y in about.variable_to_label.items() if y in known}
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # Its own classes of error differ between versions.
         raise ModelError(
             f"Cannot read this {kind} file: {error}. Save it again, or give its encoding.",
             file=file,
