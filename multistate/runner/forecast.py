@@ -21,7 +21,7 @@ def check_events(setup: Setup, execute: Callable[[Setup], Totals]) -> None:
     plan, model = setup.plan, setup.plan.model
     lives = plan.size * len(plan.samples)
     size = min(lives // _SHARE, _MOST_PEOPLE)
-    if plan.spills or size < _FEWEST_PEOPLE or len(plan.values) > 1:
+    if plan.spills or plan.setting or size < _FEWEST_PEOPLE or len(plan.values) > 1:
         return
     closed = model.cached("closed", lambda: model.changed(arrivals=())) if model.arrivals else model
     if not closed.scales_freely or (model.arrivals and lives < MOST_LOGGED / 100):
