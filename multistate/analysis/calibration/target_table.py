@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -29,6 +30,9 @@ def target_table(
         table, blame = _unscaled(sheet), sheet.error
     else:
         table, blame = pd.DataFrame(given).reset_index(drop=True), in_row("targets")
+        for said in getattr(given, "attrs", {}).get("understood", ()):
+            if said.lower().startswith("'value") and said.endswith("as it is written."):
+                warnings.warn(f"In the targets, {said} Divide it, or pass the file.", stacklevel=4)
     names = (x for name in (*model.scope.values, *own) for x in (f"{name}_to", name))
     table = table.rename(columns=respelt(table.columns, names))
     if table.empty:
@@ -49,6 +53,12 @@ def _unscaled(sheet: Sheet) -> pd.DataFrame:
     others = tuple(name for name in sheet.columns if name != headers["value"])
     general = stated_scale(sheet, headers["value"], others)
     is_percent = sheet.are_fractions(headers["value"])
+    for row in _amounts(table)[:1] if general and len(_amounts(table)) < len(table) else ():
+        raise sheet.error(
+            f"The values are said to be {general}, but this is a count or an outcome. Write plain "
+            "numbers, or a % in each cell that has one.",
+            row,
+        )
     for name, header in headers.items():
         scale = stated_scale(sheet, header, others) or general
         is_plain = ~sheet.are_fractions(header) & ~sheet.gaps(header)
@@ -62,6 +72,14 @@ def _unscaled(sheet: Sheet) -> pd.DataFrame:
             values = sheet.numbers(header, allow_gaps=True) / divisors(sheet, header, scale.per)
             table = table.assign(**{header: values}).rename(columns={header: name})
     return table
+
+
+def _amounts(table: pd.DataFrame) -> list[int]:
+    """The rows whose value is neither a share nor a rate."""
+    table = table.rename(columns=respelt(table.columns, ("outcome", "kind")))
+    table = table.reindex(columns=["outcome", "kind"])
+    is_count = table["kind"].astype(str).str.lower() == "count"
+    return table.index[table["outcome"].notna() | is_count].tolist()
 
 
 def _with_bounds(table: pd.DataFrame, name: str, blame: Blame) -> pd.DataFrame:

@@ -2,6 +2,8 @@
 
 import os
 import re
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +21,10 @@ _NUMBERING = re.compile(
     r"(sample|draw|replicate|iteration|iter|chain|sim|simulation|run|index|id|row)(no|number|id)?"
     r"|rowname|rownames|unnamed0|column1"
 )
+_SUMMARY = re.compile(
+    r"(?i)\b(mean|average|median|sd|se|st(andar)?d|stdev|var(iance)?|min|max|m\w{2}imum|lower|upper"
+    r"|base|deterministic|\w+centile|total|[lu]ci)\b|%"
+)
 _OF_A_SAMPLER = re.compile(r"\w+__|\.(chain|iteration|draw)|deviance")
 
 
@@ -33,12 +39,13 @@ class GivenDraws:
 def read_draws(model: Definition, draws: pd.DataFrame | str | os.PathLike[str]) -> GivenDraws:
     """The parameters' columns of a table or a file."""
     if isinstance(draws, pd.DataFrame):
+        draws = only_draws(draws)
         names = {header: header for header in draws.columns if header in model.parameters}
         names |= respelt(draws.columns, model.parameters.keys() - names.values())
         notes = _others(model, [x for x in draws.columns if x not in names], list(draws.columns))
         values = {name: _numbers(draws[header], name) for header, name in names.items()}
     else:
-        sheet = read_sheet(draws)
+        sheet = _sampled(read_sheet(draws))
         found = {sheet.find(name): name for name in model.parameters}  # This also sees past units.
         headers = {x: name for x, name in found.items() if x and x not in model.parameters}
         headers |= {x: x for x in sheet.columns if x in model.parameters}
@@ -51,6 +58,35 @@ def read_draws(model: Definition, draws: pd.DataFrame | str | os.PathLike[str]) 
     if not values or len(next(iter(values.values()))) < 2:
         raise ModelError("The table needs a parameter's column, and two or more rows.", key="draws")
     return GivenDraws(values, notes)
+
+
+def only_draws(table: pd.DataFrame) -> pd.DataFrame:
+    """The table without rows such as Mean, SD or 2.5%, which spreadsheets put beside the draws."""
+    names = [x for i, x in enumerate(table.columns) if is_numbering(x, is_first=not i)]
+    labels = table[names[0]] if names else table.index
+    return table[~_are_summaries(labels)] if labels.dtype.kind not in "iuf" else table
+
+
+def _are_summaries(labels: Iterable[object]) -> Array:
+    texts = list(map(str, labels))
+    found = np.array([bool(_SUMMARY.search(text)) for text in texts], bool)
+    if found.any() and not found.all():
+        named = listing(dict.fromkeys(np.array(texts)[found].tolist()))
+        warnings.warn(f"The rows {named} are not draws, and are left out.", stacklevel=4)
+    return found & ~found.all()
+
+
+def _sampled(sheet: Sheet) -> Sheet:
+    """The rows that are draws: no summaries, and none from before Stan's warm-up ended."""
+    keep = np.ones(len(sheet.lines), bool)
+    if any("Adaptation terminated" in note for note in sheet.notes):
+        breaks = np.flatnonzero(np.diff(sheet.lines) > 1)
+        if len(breaks) and any(re.search("save_warmup ?= ?(1|true)", x) for x in sheet.titles):
+            keep[: breaks[0] + 1] = False
+            warnings.warn(f"{breaks[0] + 1:,} rows are warm-up, and are left out.", stacklevel=4)
+    for name in (x for i, x in enumerate(sheet.columns) if is_numbering(x, is_first=not i)):
+        keep &= ~_are_summaries(sheet.cell(name, row) for row in range(len(keep)))
+    return sheet.rows(keep)
 
 
 def is_numbering(header: object, *, is_first: bool) -> bool:

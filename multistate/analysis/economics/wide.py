@@ -7,11 +7,12 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from multistate.analysis.economics.draws import is_numbering
+from multistate.analysis.economics.draws import is_numbering, only_draws
 from multistate.errors import ModelError, listing
 from multistate.files.reading import read_table
 
 Table: TypeAlias = pd.DataFrame | np.ndarray | str | os.PathLike[str]
+_INCREMENT = re.compile(r"(?i)(?<![a-z])(incr?|increment(al)?|diff(erence)?|delta|vs)(?![a-z])")
 _COSTS = ("costs", "cost", "c")
 _EFFECTS = ("effects", "effect", "qalys", "qaly", "eff", "e")
 
@@ -26,14 +27,23 @@ def from_pair(costs: Table, effects: Table, parameters: Table | None) -> pd.Data
             f"{effect.shape[1]}, and the parameters {len(inputs):,} rows. Give each a row for each "
             "draw, and costs and effects a column for each strategy."
         )
-    return _long(cost, effect, inputs)
+    return _long(*_in_step(cost, effect, inputs))
+
+
+def _in_step(first: pd.DataFrame, *others: pd.DataFrame) -> list[pd.DataFrame]:
+    """Rows go together by their numbers where tables have the same ones, or else by position."""
+    alike = [first.index.is_unique and {*x.index} == {*first.index} for x in others]
+    ordered = (x.loc[first.index] if same else x for x, same in zip(others, alike, strict=True))
+    return [table.reset_index(drop=True) for table in (first, *ordered)]
 
 
 def from_columns(table: pd.DataFrame, cost: str, effect: str) -> pd.DataFrame | None:
     """The same from one table, if it has columns such as cost_usual and qaly_usual."""
-    table = _unnumbered(table)
+    table = _unnumbered(table).reset_index(drop=True)
     names = (_COSTS if cost == "cost" else (cost,), _EFFECTS if effect == "qaly" else (effect,))
     costs, effects = (_marked(table, marks) for marks in names)
+    for name in [x for x in costs if x in effects and _INCREMENT.search(x)]:
+        table = table.drop(columns=[costs.pop(name), effects.pop(name)])
     if len(both := [name for name in costs if name in effects]) < 2:
         return None
     if costs.keys() != effects.keys() and len(effects) > len(both):
@@ -51,9 +61,10 @@ def _unnumbered(given: Table) -> pd.DataFrame:
     table = read_table(given) if isinstance(given, str | os.PathLike) else pd.DataFrame(given)
     if isinstance(given, np.ndarray):
         table.columns = [f"strategy {index + 1}" for index in table.columns]
+    table = only_draws(table)
     counts = (x for i, x in enumerate(table.columns) if is_numbering(x, is_first=not i))
     numbering = [x for x in counts if table[x].dtype.kind != "f"]
-    return table.drop(columns=numbering).reset_index(drop=True)
+    return table.set_index(numbering[0]).drop(columns=numbering[1:]) if numbering else table
 
 
 def _marked(table: pd.DataFrame, marks: tuple[str, ...]) -> dict[str, object]:

@@ -17,10 +17,11 @@ from multistate.results.result import Result
 _NEEDED = ("person", "time", "from", "to")
 _CENSORED = r"(?i)cens|censor(ed|ing)?"
 # Other names for columns, which count where the table lacks ours.
+_FLAGS = ("event", "events", "delta", "observed", "died", "failed")  # if they are 0 or 1
 _ALSO = {
-    "person": ("id", "patient", "subject", "patid"),
-    "start": ("Tstart", "entry"),
-    "stop": ("Tstop", "exit"),
+    "person": ("id", "patient", "subject", "patid", "patient_id"),
+    "start": ("Tstart", "entry", "time_start"),
+    "stop": ("Tstop", "exit", "time_stop"),
 }
 
 
@@ -61,7 +62,8 @@ def observed_rates(
     needed = [*_NEEDED, *keys, *["age"] * (edges is not None)]
     table, is_long = _renamed(table, needed, keys)
     if lacking := [name for name in needed if name not in table]:
-        raise blame(f"The table needs {listing(lacking)}. It has {listing(table.columns)}.", None)
+        own = listing(name for name in table if name != "_has_status")
+        raise blame(f"The table needs {listing(lacking)}. It has {own}.", None)
     if "strategy" in table and "strategy" not in keys and table["strategy"].nunique() > 1:
         keys.insert(0, "strategy")
     year = float(unit_length("year", time_unit))
@@ -80,6 +82,9 @@ def _renamed(table: pd.DataFrame, needed: list[str], keys: list[str]) -> tuple[p
     for name, others in _ALSO.items():
         found = [x for x in table if squeezed(str(x)) in map(squeezed, others) and x not in keys]
         table = table.rename(columns={found[0]: name}) if found and name not in table else table
+    flags = [x for x in table if squeezed(str(x)) in _FLAGS and x not in keys]
+    flags = [x for x in flags if table[x].isin([0, 1]).all()]
+    table = table.rename(columns={flags[0]: "status"}) if flags and "status" not in table else table
     has_times = [x in table and table[x].dtype.kind in "iuf" for x in ("start", "stop")]
     is_long = "start" not in keys and (has_times[0] or ("start" in table and "time" not in table))
     if "stop" in table and ((is_long and has_times[1]) or "time" not in table):
