@@ -21,7 +21,7 @@ from multistate.expressions.distributions import (
 from multistate.expressions.nodes import NAN, Node, Numbers, apply, where
 from multistate.expressions.scope import Scope, Value
 from multistate.expressions.syntax import Syntax
-from multistate.files.bands import band_in, lower_edges
+from multistate.files.bands import band_in, is_all_ages, lower_edges
 
 _OF_ONE: dict[str, Callable[[Node], Node]] = {
     "exp": lambda x: apply("exp", x),
@@ -185,6 +185,9 @@ def _bands(parser: Reader, labels: list[str], title: str, part: ast.expr) -> dic
         edges = lower_edges(labels) or {}
     except ModelError as error:
         raise parser.error(f"In the key {title}: {error.message}", part) from None
+    odd = [label for label in labels if not band_in(label) and not is_all_ages(label)]
+    if 0 < 2 * len(odd) < len(labels):
+        raise parser.error(f"In the key {title}, {odd[0]!r} is not a band. Correct it.", part)
     if edges and (band := band_in(last := list(edges)[-1])) and band.high < np.inf:
         parser.scope.remarks.append(
             f"The last band of {title}, {last!r}, holds beyond its end too."

@@ -16,6 +16,7 @@ _OVER = re.compile(
     re.IGNORECASE,
 )
 _MONTH_NAME = re.compile(r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
+_INTERVAL = re.compile(r"(?i)\[(-inf|\d+\.?\d*), ?(inf|\d+\.?\d*)[)\]]")  # as R's cut() writes
 _UNITS = {"day": 1 / 365, "week": 7 / 365, "month": 1 / 12}
 _INFANCY = {
     "early neonatal": "0-6 days",
@@ -37,6 +38,8 @@ class Band(NamedTuple):
 def band_in(label: str) -> Band | None:
     """The band that a label stands for. Days, weeks and months are given in years."""
     text = _INFANCY.get(" ".join(words(label)), label.translate(PLAIN_DIGITS))
+    if cut := _INTERVAL.fullmatch(text):
+        return Band(max(float(cut[1]), 0), float(cut[2]), 0)
     written = re.findall(r"\d+(?:[.,]\d{1,2}(?!\d))?", text[:200])
     units = {size for name, size in _UNITS.items() if name in text.lower()}
     is_mixed = len(units) + bool(re.search(r"(?i)year|yr", text)) > 1

@@ -58,7 +58,7 @@ def read_table(
     picked = found.picking(where or {})
     table, said = picked.frame(), [*found.account, *found.doubts]
     for name in table.select_dtypes("number"):
-        if (scale := stated_scale(picked, name)) and scale.said == picked.wording(name):
+        if (scale := stated_scale(picked, name)) and scale.is_sure:
             said.append(f"{name!r} is {scale}, and is left as it is written.")
     table.attrs["understood"] = list(dict.fromkeys(said))
     return table

@@ -1,5 +1,6 @@
 """Finds what a column's values are per, where a header, a title or a note says so."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,13 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.files.cells import words
 from multistate.files.sheet import Sheet
-from multistate.files.vocabulary import scale_in
+from multistate.files.vocabulary import multiple_in, scale_in
 
 _GENERAL = {"values", "figures", "numbers", "data", "unit", "units", "rates", "probabilities"}
+
+
+_ON_ROUNDING = re.compile(r"(?i)\b(sum|add( up)?|total) to\b|rounding")
+_MOST_ROWS = 100_000  # A file of more is of people, and has no column of units.
 
 
 @dataclass(frozen=True)
@@ -30,10 +35,12 @@ def stated_scale(sheet: Sheet, name: str, keys: tuple[str, ...] = ()) -> Scale |
         return None
     if per := scale_in(header := sheet.wording(name)):
         return Scale(per, header, "x" not in words(header))  # "x 1000" is read both ways
+    if scale := _in_a_column(sheet, name, keys):
+        return scale
     others = [x for x in sheet.columns if x not in (name, *keys) and sheet.is_numeric(x)]
     found = []
-    for remark in (*sheet.titles, *sheet.notes):
-        if per := scale_in(remark):
+    for remark in (x for text in (*sheet.titles, *sheet.notes) for x in _clauses(text)):
+        if (per := scale_in(remark)) and not _ON_ROUNDING.search(remark):
             is_named = _mentions(remark, header)
             if is_named or not any(_mentions(remark, sheet.wording(x)) for x in others):
                 is_general = not others or not _GENERAL.isdisjoint(words(remark))
@@ -41,6 +48,28 @@ def stated_scale(sheet: Sheet, name: str, keys: tuple[str, ...] = ()) -> Scale |
     if len({scale.per for scale in found}) > 1:
         return Scale(found[0].per, found[0].said, False)
     return max(found, key=lambda scale: scale.is_sure, default=None)
+
+
+def stated_multiple(sheet: Sheet, name: str) -> tuple[int, str] | None:
+    """What a column is in units of, such as thousands, and the text that says so."""
+    texts = (sheet.wording(name), *sheet.titles, *sheet.notes)
+    return next(((size, text) for text in texts if (size := multiple_in(text))), None)
+
+
+def _in_a_column(sheet: Sheet, name: str, keys: tuple[str, ...]) -> Scale | None:
+    """A scale that a column of units or of indicators gives."""
+    for other in sheet.columns if len(sheet.lines) <= _MOST_ROWS else ():
+        if other != name and other not in keys and scale_in(sheet.cell(other, 0)):
+            scales = {scale_in(label): label for label in sheet.labels(other)[1]}
+            per = next(filter(None, scales))
+            return Scale(per, scales[per], len(scales) == 1)
+    return None
+
+
+def _clauses(remark: str) -> list[str]:
+    """A remark, or its parts if they give different scales."""
+    parts = re.split(r";|, |\band\b|\. ", remark)
+    return parts if len(set(filter(None, map(scale_in, parts)))) > 1 else [remark]
 
 
 def divisors(sheet: Sheet, name: str, per: float) -> Array:

@@ -1,6 +1,8 @@
 """The words that statistics offices use in life tables, in lower case and without accents."""
 
+import math
 import re
+from collections.abc import Iterable
 
 from multistate.files.cells import words
 
@@ -72,16 +74,21 @@ _PHRASES = (
     ),
     (RATE, r"\brates?\b|deathrate|hazard|sterberate|sterbeziffer|taux|\btasa|\btaxa|dodstal"),
 )
-_PER = r"(\b(per|pro|pour|por|je|pr|op)|x) ?"
-_SCALES = (
-    (1_000_000, rf"{_PER}(1 ?000 ?000|million)"),
-    (100_000, rf"{_PER}(100 ?000|100 ?k\b|1e5|10 5\b|(a |one )?hundred thousand)"),
-    (10_000, rf"{_PER}(10 ?000|10 ?k\b|ten thousand)"),
-    (1_000, rf"{_PER}(1 ?000(?!\d)|(1 ?k|mille?|mil|thousand|tusend?)\b)|\b1 ?000 ?[qm] ?x"),
-    (100, r"per ?cent(?!il)|prozent|procent|pourcent|porcentaje|\bpct\b|per (100|hundred)\b"),
+_PER = r"(?:\b(?:per|pro|pour|por|je|pr|op)|x) ?"
+_SIZES = {"hundred": 100, "lakh": 10**5, "million": 10**6, "millions": 10**6}
+_SIZES |= dict.fromkeys(("k", "thousand", "mil", "mille", "tusen", "tusend"), 1_000)
+_NUMBER = r"(?:(?:a|one) |(ten) |(1e\d|10 [3-6]\b|1(?: ?0)*)(?!\d) ?)?"
+_PER_SO_MANY = re.compile(rf"{_PER}{_NUMBER}((?:(?:{'|'.join(_SIZES)})\b ?)*)")
+_OTHER_SCALES = (
+    (100_000, r"\b100 ?k\b"),
+    (1_000, r"\b1 ?000 ?[qm] ?x|promille"),
+    (100, r"per ?cent(?!il)|prozent|procent|pourcent|porcentaje|\bpct\b"),
 )
-# A number of percent, as in "95% interval", is no unit.
-_LEVEL = re.compile(r"(?i)\d ?(%|per ?cent)")
+_POWERS = {"10³": "1000", "10⁴": "10000", "10⁵": "100000", "10⁶": "1000000"}
+# None of these is a unit: "95% interval", "350 per 100,000" and "not per 1,000".
+_NO_UNIT = re.compile(r"(?i)\d ?(%|per ?cent)|(?<![\d,])\d{1,3} per\b|\bnot (per\b|in (%|per))")
+_MULTIPLE = re.compile(r"(?i)(?<!per )\b(thousands|millions)\b|['\u2019(£$€]000s?\b")
+_PERIOD = re.compile(r"\b(?:per|person|patient|1 ?0+) (day|week|month|year)|\b(dai|week|month)ly")
 
 
 def is_year(name: str) -> bool:
@@ -124,9 +131,39 @@ def quantity_in(text: str) -> str | None:
 
 def scale_in(text: str) -> int | None:
     """How many people some text says that values are per."""
-    text = re.sub(r"/ ?(?=1[0 ,.]{3})", " per ", _LEVEL.sub(" ", text))
+    text = re.sub("|".join(_POWERS), lambda found: _POWERS[found[0]], text)
+    text = re.sub(r"[¹²³⁰-⁹]|(?<=[a-z])(?=Per)", " ", text)
+    text = re.sub(r"/ ?(?=1[0 ,.]{3})", " per ", _NO_UNIT.sub(" ", text))
     joined = " ".join(words(text.replace("\u2030", " per mille ").replace("%", " percent ")))
-    return next((scale for scale, phrase in _SCALES if re.search(phrase, joined)), None)
+    for ten, number, sizes in _PER_SO_MANY.findall(joined):
+        figure = float(
+            re.sub(r"^10 (?=[3-6])", "1e", number).replace(" ", "") or (10 if ten else 1)
+        )
+        scale = figure * math.prod(map(_SIZES.__getitem__, sizes.split()))
+        if 100 <= scale <= 10**6:
+            return int(scale)
+    return next((scale for scale, phrase in _OTHER_SCALES if re.search(phrase, joined)), None)
+
+
+def multiple_in(text: str) -> int | None:
+    """What some text says that values are in units of, as "in thousands" does."""
+    if not (found := _MULTIPLE.search(text)) or scale_in(text):
+        return None
+    return 10**6 if found[0].lower() == "millions" else 1_000
+
+
+def period_in(text: str) -> str | None:
+    """The unit of time that some text says that values are per."""
+    found = _PERIOD.search(" ".join(words(text)))
+    return found and (found[1] or found[2].replace("dai", "day"))
+
+
+def coded_sexes(texts: Iterable[str]) -> dict[str, str]:
+    """The sexes that 1 and 2 stand for: by a legend, or else male and female."""
+    pairs = re.findall(r"(?<!\w)([12]) ?[=:.)-] ?([^\W\d]+)", " ".join(texts))
+    said = {code: sex for code, word in pairs if (sex := sex_in(word)) in (MALE, FEMALE)}
+    is_reversed = said.get("1") == FEMALE or said.get("2") == MALE
+    return dict(zip("21" if is_reversed else "12", (MALE, FEMALE), strict=True))
 
 
 def before_scale(header: str) -> str:

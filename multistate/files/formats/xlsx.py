@@ -73,7 +73,8 @@ def _values(
             if value is None and (line, column + 1) in uncalculated:
                 values[column] = UNCALCULATED
             elif isinstance(value, int | float) and "%" in (form := cells[column].number_format):
-                percent[column] += [line] * ("%" in _LITERAL.sub("", form))
+                percent[column].append(line)
+                values[column] = value if "%" in _LITERAL.sub("", form) else value / 100
         yield values
 
 

@@ -9,13 +9,16 @@ import numpy as np
 from multistate.files.cells import words
 from multistate.files.sheet import Sheet
 
+_OF_A_KEY = {"group", "groups", "band", "bands", "class", "range", "years", "in"}
+
 
 def repeats_of(sheet: Sheet, key: str) -> list[str]:
-    """The columns that are named as `key` is, but for a number that tells them apart."""
+    """The columns that are named as `key` is, but for a number or a word like "group"."""
 
     def stem(name: str) -> list[str]:
         last = (sheet.headings.get(name) or (name,))[-1]
-        return words(re.sub(r"[\W_]+\d\d?\)?$", "", last))
+        said = words(re.sub(r"[\W_]+\d\d?\)?$", "", last))
+        return [word for word in said if word not in _OF_A_KEY] or said
 
     return [name for name in sheet.columns if stem(name) == stem(key)]
 

@@ -53,14 +53,18 @@ def lengthened(sheet: Sheet, *, has_ages: bool) -> Sheet | None:
     return found
 
 
-def without_subtotals(sheet: Sheet, sex: str | None, age: str | None) -> Sheet:
-    """Counts without the rows for both sexes, or for all ages, where there are finer ones."""
-    for name in filter(None, (sex, age)):
+def without_subtotals(sheet: Sheet, age: str | None, count: str) -> Sheet:
+    """Counts without the rows for all ages, sexes or regions, where there are finer ones."""
+    texts = [x for x in sheet.columns if x != count and (x == age or not sheet.is_numeric(x))]
+    for name in texts:
         codes, labels = sheet.labels(name)
         totals = [
             index
             for index, label in enumerate(labels)
             if is_all_ages(label) and "unknown" not in words(label)
+            if name == age
+            or not known.SEX.isdisjoint(words(name))
+            or _is_sum(sheet, name, count, index)
         ]
         if 0 < len(totals) < len(labels) - 1:
             sheet = sheet.rows(~np.isin(codes, totals))
@@ -68,6 +72,12 @@ def without_subtotals(sheet: Sheet, sex: str | None, age: str | None) -> Sheet:
                 f"In {sheet.file}, {name} {labels[totals[0]]!r} adds up others, and is left out."
             )
     return sheet
+
+
+def _is_sum(sheet: Sheet, name: str, count: str, code: int) -> bool:
+    """Whether one label of a column has about as many people as the rest together, or more."""
+    is_own, counts = sheet.labels(name)[0] == code, sheet.numbers(count, allow_gaps=True)
+    return bool(np.nansum(counts[is_own]) >= 0.98 * np.nansum(counts[~is_own]))
 
 
 def by_single_years(sheet: Sheet, age: str, count: str | None) -> Sheet:

@@ -1,5 +1,6 @@
 """Reads a published life table as yearly death rates by sex and age."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.errors import listing
 from multistate.files import vocabulary as known
-from multistate.files.cells import folded
+from multistate.files.cells import folded, words
 from multistate.files.mortality.ages import band_of, widths_of
 from multistate.files.mortality.plausibility import times_usual, unit_warning
 from multistate.files.mortality.series import HIGHEST_RATE, Series, find_series
@@ -19,6 +20,11 @@ from multistate.files.vocabulary import CHANCE, EXPECTANCY, RATE
 
 _HMD_RATES = ["year", "age", "female", "male", "total"]
 _CALLED = {RATE: "yearly rates", CHANCE: "probabilities"}
+_DAYS = {"day": 1, "week": 7, "month": 365 / 12}
+_ONE_YEAR = re.compile(
+    r"\b(annual|yearly|(one|1) year) (death |mortality )?(probab|risk|chance|q)|\b1 ?q ?x"
+    r"|(dying|death) (with)?in (the next|one|a|1) year|next birthday"
+)
 _KIND = 'Say whether they are rates or probabilities, with kind = "mx" or "qx".'
 
 
@@ -154,8 +160,12 @@ def _rates(
             rows[index],
         )
     widths = widths_of(sheet, bands, rows)
+    if (years := _stated_years(one, widths)) and np.any(years != (widths if kind == CHANCE else 1)):
+        doubts.append(
+            f"{sheet.file} says that its values are for {years:.3g} years, and is read so."
+        )
     with np.errstate(divide="ignore"):
-        rates = values if kind == RATE else -np.log1p(-values) / widths
+        rates = values / (years or 1) if kind == RATE else -np.log1p(-values) / (years or widths)
     usable = np.flatnonzero(np.isfinite(rates) & ((rates > 0) | (ages < 90)))
     end = usable[-1] + 1 if len(usable) else len(rates)
     for index in np.flatnonzero(~np.isfinite(rates[:end]))[:1]:
@@ -168,6 +178,16 @@ def _rates(
         how = "one over the life expectancy there" if left > 0 else "that of the age before"
         doubts.append(f"{sheet.file} gives no rate from age {ages[end]:g} on, so it is {how}.")
     return ages, rates, scale
+
+
+def _stated_years(one: Series, widths: Array) -> float | None:
+    """The period that each value is for, where the table says so and it need not be its band."""
+    if (period := known.period_in(one.wording)) in _DAYS:
+        return _DAYS[period] / 365
+    if _ONE_YEAR.search(" ".join(words(" ".join([one.wording, *one.sheet.titles])))):
+        return 1
+    symbol = re.search(r"\b([2-9]|10) ?q ?x", " ".join(words(one.wording)))
+    return int(symbol[1]) if symbol and (widths == 1).all() else None
 
 
 def _refuse_repeats(sheet: Sheet, repeated: Array, rows: Array, age: float) -> None:

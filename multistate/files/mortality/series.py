@@ -139,7 +139,7 @@ def series_in(
         if not is_sex and (sheet.is_numeric(name, signs=True) or len(sheet.labels(name)[1]) > 50):
             continue
         codes, labels = sheet.labels(name)
-        coded = {"1": MALE, "2": FEMALE}
+        coded = known.coded_sexes([sheet.wording(name), *sheet.titles, *sheet.notes])
         sexes = (
             [coded[x] for x in labels]
             if is_sex and {*labels} == {*coded}

@@ -9,8 +9,10 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.errors import ModelError, listing, unknown
 from multistate.expressions.source import Place
-from multistate.files.cells import folded, squeezed
+from multistate.files.bands import band_in
+from multistate.files.cells import folded, is_number, squeezed
 from multistate.files.labels import likely_same
+from multistate.files.vocabulary import is_year
 from multistate.model.namespace import ModelScope
 from multistate.model.register import Register
 from multistate.model.spec import PopulationSpec
@@ -72,6 +74,8 @@ class PeopleFile:
         if name == "age" and header == self._births:
             return self._ages(header), None
         if name == "age" or self._holds_numbers(name, header):
+            if header in self.sheet.codes:
+                self._check_codes(name, header)
             return self.numbers(name), None
         return self._scope.coded(*self._labels(header))
 
@@ -148,8 +152,45 @@ class PeopleFile:
                 sheet, self._count = longer, wide.COUNT
                 names = {spelling.name(header): header for header in sheet.columns}
         if self._count:
-            sheet = wide.without_subtotals(sheet, names.get("sex"), names.get("age"))
+            sheet = wide.without_subtotals(sheet, names.get("age"), self._count)
+            self._doubt_counts(sheet, self._count, names)
         return wide.by_single_years(sheet, names["age"], self._count) if "age" in names else sheet
+
+    def _doubt_counts(self, sheet: "Sheet", count: str, names: dict[str, str]) -> None:
+        """Warn of counts that are for several years, or in thousands."""
+        from multistate.files.scales import stated_multiple
+
+        for name, header in names.items():
+            is_idle = is_year(header) and not self._scope.spelling.reads(name)
+            if is_idle and len(years := sheet.labels(header)[1]) > 1:
+                self._scope.file_warnings.append(
+                    f"{sheet.file} has {len(years)} values of {header!r}, and their people are "
+                    f"added up. To take one, write where = {{ {name} = {max(years)} }}."
+                )
+        if self._spec.size is None and (multiple := stated_multiple(sheet, count)):
+            self._scope.file_warnings.append(
+                f"{sheet.file} says {multiple[1]!r}, but each count is taken as so many people. "
+                f"For the whole population, give a size that is {multiple[0]:,} times their sum."
+            )
+
+    def _check_codes(self, name: str, header: str) -> None:
+        """Say what the codes stand for, where a labelled column is read as numbers."""
+        sheet = self.sheet
+        positions, labels = sheet.labels(header)
+        found, first = np.unique(positions, return_index=True)
+        codes = sheet.numbers(header)[first]
+        pairs = [(labels[x], code) for x, code in zip(found, codes, strict=True)]
+        pairs = [(label, code) for label, code in pairs if not is_number(label)]
+        said = ", ".join(f"{code:g} for {label!r}" for label, code in pairs[:6])
+        bands = [(band_in(label), code) for label, code in pairs if name == "age"]
+        if any(band and not band.low <= code <= band.high for band, code in bands):
+            raise sheet.error(f"{header!r} holds codes, and not ages: {said}. Give ages in years.")
+        if pairs:
+            is_trap = any(folded(label) in ("no", "false") and code for label, code in pairs)
+            (self._scope.file_warnings if is_trap else sheet.doubts).append(
+                f"{header!r} of {sheet.file} is read as its codes: {said}. To read its labels, "
+                f"write {name} == {pairs[0][0]!r}."
+            )
 
     def _holds_numbers(self, name: str, header: str) -> bool:
         """Labelled codes, percentages and sums of money are text if the model takes them so."""

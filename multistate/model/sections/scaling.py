@@ -56,18 +56,20 @@ class Uses:
     def _use(self, part: ast.AST, per: float) -> tuple[Use, str]:
         """Follow a value outwards for as long as it is a plain factor. It may end in a formula."""
         is_complement = False  # as in 1 - p, or the -r of exp(-r)
+        is_shifted = False  # Once 1 is added, it is too late to divide.
         while (whole := self._parents.get(part)) is not None:
             match whole:
                 case ast.Call(func=function) if function is part:
                     pass
                 case ast.BinOp(op=ast.Mult() | ast.Div()):
-                    if use := self._in_product(whole, part, per):
+                    if use := self._in_product(whole, part, 0 if is_shifted else per):
                         return use, ""
                 case ast.BinOp(op=ast.Add() | ast.Sub(), left=left, right=right):
                     other = self._constant(right if left is part else left)
                     if other not in (None, 1):
                         return "divided" if other == per else "other", ""
                     is_complement = other == 1
+                    is_shifted |= is_complement
                 case ast.UnaryOp(op=ast.USub()):
                     is_complement = True
                 case ast.IfExp(test=test) if test is not part:
@@ -97,15 +99,16 @@ class Uses:
         if isinstance(whole.op, ast.Div) and whole.right is part:
             return "other"
         other = whole.right if whole.left is part else whole.left
-        for factor in self._factors(other, -1 if isinstance(whole.op, ast.Div) else 1):
-            multiple = 1 / factor / per if factor else 0.5
+        for factor, is_meant in self._factors(other, -1 if isinstance(whole.op, ast.Div) else 1):
+            multiple = 1 / factor / per if factor and per else 0.5
             if multiple >= 1 - 1e-9 and math.isclose(multiple, round(multiple)):
-                return "divided"
+                return "divided" if is_meant else "other"
         return None
 
-    def _factors(self, part: ast.expr, power: int) -> Iterator[float]:
+    def _factors(self, part: ast.expr, power: int) -> Iterator[tuple[float, bool]]:
+        """Each constant factor, and whether it is meant as a scale. A parameter may be a rate."""
         if (value := self._constant(part)) is not None:
-            yield value**power if value else 0
+            yield value**power if value else 0, power < 0 or not isinstance(part, ast.Name)
         if isinstance(part, ast.BinOp) and isinstance(part.op, ast.Mult | ast.Div):
             yield from self._factors(part.left, power)
             yield from self._factors(part.right, -power if isinstance(part.op, ast.Div) else power)

@@ -16,7 +16,7 @@ from multistate.expressions.table import Table
 from multistate.expressions.units import unit_length
 from multistate.files.bands import band_in, is_all_ages
 from multistate.files.cells import folded, is_number
-from multistate.files.vocabulary import sexes_of
+from multistate.files.vocabulary import period_in, sexes_of
 from multistate.model.namespace import ModelScope
 from multistate.model.sections.sources import READING, open_sheet
 from multistate.model.spec import TableSpec
@@ -96,8 +96,18 @@ def _divisors(
     name: str, sheet: "Sheet", value: str, keys: list[str], per: float | None, scope: ModelScope
 ) -> Array | float:
     """What a table's values are divided by: `per`, or else what its file says that they are per."""
-    from multistate.files.scales import divisors, stated_scale
+    from multistate.files.scales import divisors, stated_multiple, stated_scale
 
+    if not per and (multiple := stated_multiple(sheet, value)):
+        scope.file_warnings.append(
+            f"{sheet.file} says {multiple[1]!r}, but {value!r} is used as it is written. To "
+            f"multiply it, give the table {name!r} per = {1 / multiple[0]:g}; to leave it, per = 1."
+        )
+    if (period := period_in(sheet.wording(value))) not in (None, scope.time_unit):
+        sheet.doubts.append(
+            f"{value!r} of {sheet.file} is per {period}, and the model's time is in "
+            f"{scope.time_unit}s. It is not converted: a rate needs {name}(...) / {period}."
+        )
     if per or not (scale := stated_scale(sheet, value, tuple(keys))):
         return per or 1
     uses = scope.uses().of(name, scale.per)
