@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import multistate as ms
-from multistate.compiler.axes import is_by_bin, usual_parts
 from multistate.compiler.groups.representatives import Rule
+from multistate.compiler.lanes.axes import is_by_bin, usual_parts
 from multistate.engines.compartments.builder import CompartmentBuilder, by_base
 from multistate.engines.compartments.expected_start import expected_starts
 from multistate.engines.compartments.stepped import expected, lanes

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from multistate.compiler.axes import LAG, Axes, with_shortcuts
-from multistate.compiler.loops import Nest
+from multistate.compiler.lanes.axes import LAG, Axes, with_shortcuts
+from multistate.compiler.lanes.loops import Nest
 from multistate.compiler.process import T
 from multistate.expressions.evaluate import evaluate
 from multistate.expressions.nodes import apply, leaf

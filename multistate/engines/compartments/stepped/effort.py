@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.axes import Axes, axes_of, is_by_bin, usual_parts
 from multistate.compiler.compartments import Compartments
+from multistate.compiler.lanes.axes import Axes, axes_of, is_by_bin, usual_parts
 from multistate.compiler.process import ENTERED, Process
 from multistate.engines.compartments.stepped.lanes import LANES, Kinds, lanes_for
 from multistate.engines.compartments.stepped.terms import Kind, terms_of

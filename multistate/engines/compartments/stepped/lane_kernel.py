@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from multistate._arrays import Array
-from multistate.compiler.axes import MASS, Axes
 from multistate.compiler.emit import DOUBLE
-from multistate.compiler.loops import Compiled, Index, Nest
+from multistate.compiler.lanes.axes import MASS, Axes
+from multistate.compiler.lanes.loops import Compiled, Index, Nest
 from multistate.compiler.process import Process
 from multistate.engines.compartments.stepped.terms import (
     NEWEST,

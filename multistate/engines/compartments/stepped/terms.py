@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from multistate.compiler.axes import (
+from multistate.compiler.lanes.axes import (
     MASS,
     Axes,
     axes_of,

@@ -12,8 +12,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from multistate.compiler.axes import MASS, Axes, axes_of, is_by_bin
 from multistate.compiler.emit import DOUBLE, INTEGER, Emitter
+from multistate.compiler.lanes.axes import MASS, Axes, axes_of, is_by_bin
 from multistate.expressions.nodes import NAN, Node, apply, walk
 
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}

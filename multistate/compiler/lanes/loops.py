@@ -14,9 +14,9 @@ import numpy as np
 from llvmlite import binding, ir
 
 from multistate._arrays import Array
-from multistate.compiler.axes import Axes, axes_of, is_tabulated, tabulated_parts
 from multistate.compiler.emit import DOUBLE, INTEGER
-from multistate.compiler.vectors import VectorEmitter
+from multistate.compiler.lanes.axes import Axes, axes_of, is_tabulated, tabulated_parts
+from multistate.compiler.lanes.vectors import VectorEmitter
 from multistate.expressions.nodes import Node, walk
 
 EVERY_KIND = -1

@@ -1,0 +1,1 @@
+"""Writes loops that step several runs side by side, in vector lanes."""
