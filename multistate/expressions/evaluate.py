@@ -7,6 +7,7 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.expressions.nodes import Node, walk
+from multistate.expressions.roots import MOST_TURNS, POINT, SEARCH, given
 
 Inputs = Mapping[Node, Any]
 
@@ -31,6 +32,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "floor": np.floor,
     "sqrt": np.sqrt,
+    "sin": np.sin,
     "exp": np.exp,
     "expm1": np.expm1,
     "log": np.log,
@@ -81,11 +83,26 @@ def _operate(node: Node, args: list[Any]) -> Any:
         return np.where(np.isnan(sum(args)), np.nan, node.value.values[indices])
     if node.op == "call":
         return np.vectorize(_forgiving(node.value), otypes=[float])(*args)
+    if node.op == "root":
+        return _root(node, args)
     if node.op in SPECIAL:
         from scipy import special
 
         return getattr(special, node.op)(*args)
     return _OPERATIONS[node.op](*args)
+
+
+def _root(node: Node, args: list[Any]) -> Any:
+    names = [*SEARCH, *map(given, range(len(args) - len(SEARCH)))]
+    inputs, goes_on = dict(zip(names, args, strict=True)), np.array(True)
+    for _ in range(MOST_TURNS):
+        *turn, is_unsettled = map(evaluate_parts(node.value, inputs).get, node.value)
+        inputs |= {
+            x: np.where(goes_on, new, inputs[x]) for x, new in zip(SEARCH, turn, strict=False)
+        }
+        if not (goes_on := goes_on & (is_unsettled != 0)).any():
+            break
+    return inputs[POINT]
 
 
 def _forgiving(function: Callable[..., float]) -> Callable[..., float]:

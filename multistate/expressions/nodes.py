@@ -94,6 +94,7 @@ _FOLDED: dict[str, Callable[..., float]] = {
     "lt": operator.lt,
     "le": operator.le,
     "eq": operator.eq,
+    "floor": np.floor,
     "min": min,
     "max": max,
 }
