@@ -5,6 +5,7 @@ hazards over a step, waits conditional on the time already passed, draws and tru
 keeps its precision far into the upper tail. Argument names and meanings are flexsurv's.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from multistate.expressions.curves.curve import Curve, Requirement
 from multistate.expressions.nodes import (
     INFINITY,
     NAN,
@@ -28,19 +30,20 @@ from multistate.expressions.nodes import (
     where,
 )
 
-Curve = Callable[..., Node]
+Formula = Callable[..., Node]
 
 
 @dataclass(frozen=True)
 class Family:
-    """A kind of distribution. Curves take a value, then the arguments in order."""
+    """A kind of distribution. Formulas take a value, then the arguments in order."""
 
     arguments: tuple[str, ...]
     positive: tuple[str, ...]
-    cumulative: Curve
-    inverse: Curve
-    quantile: Curve | None = None  # where there is a quicker way than through `inverse`
-    log_cumulative: Curve | None = None  # where the cumulative hazard itself can overflow
+    cumulative: Formula
+    inverse: Formula
+    quantile: Formula | None = None  # where there is a quicker way than through `inverse`
+    log_cumulative: Formula | None = None  # where the cumulative hazard itself can overflow
+    hazard: Formula | None = None  # for a waiting time
 
 
 def _exp(x: Node) -> Node:
@@ -51,12 +54,14 @@ def _log(x: Node) -> Node:
     return apply("log", x)
 
 
-def _failed(hazard: Node) -> Node:
+def failed(hazard: Node) -> Node:
+    """The share who have failed by a cumulative hazard."""
     return -apply("expm1", -hazard)
 
 
-def _hazard_of(failed: Node) -> Node:
-    return -apply("log1p", -failed)
+def hazard_of(share: Node) -> Node:
+    """The cumulative hazard by which a share have failed."""
+    return -apply("log1p", -share)
 
 
 def _normal_cumulative(x: Node, mean: Node, sd: Node) -> Node:
@@ -88,7 +93,7 @@ def _loglogistic_cumulative(x: Node, shape: Node, scale: Node) -> Node:
 
 
 def _loglogistic_inverse(hazard: Node, shape: Node, scale: Node) -> Node:
-    return scale * _exp((hazard + _log(_failed(hazard))) / shape)
+    return scale * _exp((hazard + _log(failed(hazard))) / shape)
 
 
 # Beyond this cumulative hazard, a gamma's tail is too near underflow to take the log of.
@@ -155,9 +160,48 @@ def _gengamma_inverse(hazard: Node, mu: Node, sigma: Node, q: Node) -> Node:
     return _exp(where(apply("abs", q) < _SMALL_Q, lognormal, mu + sigma * exponent / q))
 
 
+def _weibull_hazard(x: Node, shape: Node, scale: Node) -> Node:
+    return shape / scale * (x / scale) ** (shape - 1)
+
+
+def _lognormal_hazard(x: Node, mean: Node, sd: Node) -> Node:
+    """The division by x is taken into the square, so that there is no pole to bound at 0."""
+    score = (_log(x) - mean) / sd
+    exponent = sd * sd / 2 - mean - (score + sd) * (score + sd) / 2
+    return _exp(exponent + _normal_cumulative(_log(x), mean, sd)) / (sd * math.sqrt(math.tau))
+
+
+def _gamma_hazard(x: Node, shape: Node, rate: Node) -> Node:
+    log_density = (shape - 1) * _log(greater(rate * x, 1e-300)) - apply("gammaln", shape)
+    return rate * _exp(log_density - rate * x + _tail_hazard(shape, rate * x, _log(rate * x), ONE))
+
+
+def _gengamma_hazard(x: Node, mu: Node, sigma: Node, q: Node) -> Node:
+    """For a small Q, Stirling's series takes the place of terms that would cancel."""
+    shape, log_x = 1 / (q * q), _log(greater(x, 1e-300))
+    exact = shape * (_log(shape) - 1) - apply("gammaln", shape)
+    level = where(shape < 1e4, exact, _log(shape / math.tau) / 2 - 1 / (12 * shape))
+    exponent = q * (log_x - mu) / sigma
+    log_density = level + shape * (exponent - apply("expm1", exponent)) - log_x
+    hazard = apply("abs", q) / sigma * _exp(log_density + _gengamma_cumulative(x, mu, sigma, q))
+    return where(apply("abs", q) < _SMALL_Q, _lognormal_hazard(x, mu, sigma), hazard)
+
+
 WAITS = {
     "exponential": Family(
-        ("rate",), (), lambda x, rate: rate * x, lambda hazard, rate: hazard / rate
+        ("rate",),
+        (),
+        lambda x, rate: rate * x,
+        lambda hazard, rate: hazard / rate,
+        hazard=lambda x, rate: rate,
+    ),
+    "weibull_ph": Family(
+        ("shape", "scale"),
+        ("shape", "scale"),
+        lambda x, shape, scale: scale * x**shape,
+        lambda hazard, shape, scale: (hazard / scale) ** (1 / shape),
+        log_cumulative=lambda x, shape, scale: _log(scale) + shape * _log(x),
+        hazard=lambda x, shape, scale: scale * shape * x ** (shape - 1),
     ),
     "weibull": Family(
         ("shape", "scale"),
@@ -165,6 +209,7 @@ WAITS = {
         lambda x, shape, scale: (x / scale) ** shape,
         lambda hazard, shape, scale: scale * hazard ** (1 / shape),
         log_cumulative=lambda x, shape, scale: shape * _log(x / scale),
+        hazard=_weibull_hazard,
     ),
     "gompertz": Family(
         ("shape", "rate"),
@@ -172,27 +217,39 @@ WAITS = {
         _gompertz_cumulative,
         _gompertz_inverse,
         log_cumulative=_gompertz_log_cumulative,
+        hazard=lambda x, shape, rate: rate * _exp(shape * x),
     ),
     "gamma": Family(
         ("shape", "rate"),
         ("shape", "rate"),
         lambda x, shape, rate: _tail_hazard(shape, rate * x, _log(rate * x), ONE),
         _gamma_inverse,
-        lambda u, shape, rate: _gamma_near_inverse(_hazard_of(u), shape, rate),
+        lambda u, shape, rate: _gamma_near_inverse(hazard_of(u), shape, rate),
+        hazard=_gamma_hazard,
     ),
     "lognormal": Family(
         ("meanlog", "sdlog"),
         ("sdlog",),
         lambda x, mean, sd: _normal_cumulative(_log(x), mean, sd),
         lambda hazard, mean, sd: _exp(_normal_inverse(hazard, mean, sd)),
+        hazard=_lognormal_hazard,
     ),
     "loglogistic": Family(
         ("shape", "scale"),
         ("shape", "scale"),
         _loglogistic_cumulative,
         _loglogistic_inverse,
+        hazard=lambda x, shape, scale: (
+            _weibull_hazard(x, shape, scale) / (1 + (x / scale) ** shape)
+        ),
     ),
-    "gengamma": Family(("mu", "sigma", "Q"), ("sigma",), _gengamma_cumulative, _gengamma_inverse),
+    "gengamma": Family(
+        ("mu", "sigma", "Q"),
+        ("sigma",),
+        _gengamma_cumulative,
+        _gengamma_inverse,
+        hazard=_gengamma_hazard,
+    ),
     # A fixed wait has no hazard curve: the engines treat it apart.
     "fixed": Family(("value",), (), lambda x, value: ZERO, lambda hazard, value: value),
 }
@@ -201,8 +258,8 @@ CONTINUOUS = WAITS | {
     "uniform": Family(
         ("low", "high"),
         (),
-        lambda x, low, high: _hazard_of((x - low) / (high - low)),
-        lambda hazard, low, high: low + (high - low) * _failed(hazard),
+        lambda x, low, high: hazard_of((x - low) / (high - low)),
+        lambda hazard, low, high: low + (high - low) * failed(hazard),
         lambda u, low, high: low + (high - low) * u,
     ),
     "normal": Family(
@@ -216,7 +273,7 @@ CONTINUOUS = WAITS | {
         ("a", "b"),
         ("a", "b"),
         lambda x, a, b: -_log(apply("betainc", b, a, 1 - lesser(x, 1))),
-        lambda hazard, a, b: apply("betaincinv", a, b, _failed(hazard)),
+        lambda hazard, a, b: apply("betaincinv", a, b, failed(hazard)),
     ),
 }
 
@@ -246,7 +303,7 @@ _NOT_NEGATIVE = {"exponential": "rate", "fixed": "value", "normal": "sd"}
 
 
 @dataclass(frozen=True)
-class Distribution:
+class Distribution(Curve):
     """A family with its arguments."""
 
     name: str
@@ -256,21 +313,22 @@ class Distribution:
     def family(self) -> Family:
         return CONTINUOUS[self.name]
 
-    def requirements(self) -> list[tuple[Node, str]]:
-        """Each condition on the arguments, with the words for it."""
+    @property
+    def is_fixed(self) -> bool:
+        return self.name == "fixed"
+
+    def own_requirements(self) -> list[Requirement]:
         named = dict(zip(self.family.arguments, self.arguments, strict=True))
         rules = [(named[name] > 0, f"{name} above 0") for name in self.family.positive]
         if name := _NOT_NEGATIVE.get(self.name):
             rules.append((named[name] >= 0, f"{name} of 0 or more"))
         if self.name == "uniform":
             rules.append((named["low"] <= named["high"], "low no greater than high"))
-        return rules
+        return [(holds, f"{self.name} needs {words}") for holds, words in rules]
 
-    def guarded(self, node: Node) -> Node:
-        """`node` where the arguments are valid, else NaN."""
-        for holds, _ in self.requirements():
-            node = where(holds, node, NAN)
-        return node
+    def hazard(self, x: Node) -> Node:
+        assert self.family.hazard is not None
+        return self.guarded(self.family.hazard(x, *self.arguments))
 
     def cumulative(self, x: Node) -> Node:
         """The cumulative hazard up to `x`."""
@@ -286,10 +344,10 @@ class Distribution:
         if low is None and high is None:
             if self.family.quantile:
                 return self.guarded(self.family.quantile(uniform, *self.arguments))
-            return self.inverse(_hazard_of(uniform))
+            return self.inverse(hazard_of(uniform))
         start = ZERO if low is None else self.cumulative(low)
-        inside = ONE if high is None else _failed(self.cumulative(high) - start)
-        value = self.inverse(start + _hazard_of(uniform * inside))
+        inside = ONE if high is None else failed(self.cumulative(high) - start)
+        value = self.inverse(start + hazard_of(uniform * inside))
         low, high = low or -INFINITY, high or INFINITY
         return where(low <= high, lesser(greater(value, low), high), NAN)
 
@@ -302,7 +360,7 @@ def kept_quantiles(roots: Sequence[Node]) -> dict[Node, tuple[Node, Node]]:
         if node.op == "log1p" and node.args[0].op == "neg":
             share = node.args[0].args[0]
             uniform, inside = share.args if share.op == "mul" else (share, ONE)
-            low = _failed(starts.get(-node, ZERO))
+            low = failed(starts.get(-node, ZERO))
             if uniform.op == "uniform":
                 found[uniform] = low, low + (1 - low) * inside
     return found

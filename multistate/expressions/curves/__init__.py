@@ -1,0 +1,1 @@
+"""Survival curves, and the ways to make one from others."""
