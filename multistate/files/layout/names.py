@@ -139,7 +139,9 @@ def _last_name_row(rows: list[list[str]], full: list[int], numeric: frozenset[in
 
     first = next((index for index in full if 0 < tally(index)[1] >= tally(index)[0]), None)
     if first is None:
-        return full[0]
+        above = rows[full[0] - 1] if full[0] else []
+        lacks_corner = len(above) == len(rows[full[0]]) == filled(above) + 1 > 2 and not above[0]
+        return full[0] - lacks_corner
     wide = [index for index in range(first) if 2 * filled(rows[index]) >= filled(rows[first])]
     named = [index for index in wide if tally(index)[0] > tally(index)[1]]
     if not named:  # The names are numbers, such as years.
