@@ -13,21 +13,28 @@ _BEND = 0.14
 _MOST_LABELS = 30
 
 
-def plot_diagram(states: Sequence[str], edges: Sequence[tuple[int | None, int, str]]) -> Figure:
+def plot_diagram(
+    states: Sequence[str],
+    edges: Sequence[tuple[int | None, int, str]],
+    branches: Sequence[str] = (),
+) -> Figure:
     """States stand on a ring, so that no arrow passes through one. Absorbing states are grey.
 
-    An edge is a source, a target and a name. An arrival has no source.
+    An edge is a source, a target and a name. An arrival has no source. Branches are round, and are
+    numbered after the states.
     """
-    count, sources = len(states), {source for source, _, _ in edges}
+    count, sources = len(states) + len(branches), {source for source, _, _ in edges}
     side = min(3.6 + 0.3 * count, 14)
     figure, (panel,) = panels(width=1.35 * side, height=0.9 * side)
     angles = np.pi * (0.5 + 1 / max(count, 2)) - 2 * np.pi * np.arange(count) / count
     places = np.column_stack([1.5 * np.cos(angles), np.sin(angles)])
     boxes = []
-    for state, name in enumerate(states):
+    for state, name in enumerate([*states, *branches]):
         x, y = places[state]
         fill = "#DCEBF5" if state in sources else "0.88"
         shape = {"boxstyle": "round,pad=0.7", "facecolor": fill, "edgecolor": "0.25"}
+        if state >= len(states):
+            shape |= {"boxstyle": "circle,pad=0.4", "facecolor": "white"}
         text = literal(textwrap.fill(name, 18))
         boxes.append(panel.text(x, y, text, ha="center", va="center", bbox=shape))
     moves: dict[tuple[int | None, int], list[str]] = {}
