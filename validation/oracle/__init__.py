@@ -19,6 +19,7 @@ import numpy as np
 from scipy.interpolate import barycentric_interpolate
 
 from validation.oracle import renewal
+from validation.oracle.partition import Partition
 from validation.oracle.reading import Reading
 from validation.oracle.steps import Steps
 
@@ -56,9 +57,14 @@ def expected(model: dict[str, Any], *, stepped: bool) -> Answer:
     return Answer(_figures(readings[0], np.array(values)), _figures(readings[0], np.array(errors)))
 
 
+def flows_of(model: dict[str, Any]) -> list[str]:
+    """The names of an answer's flows."""
+    return Reading(model, "").flows
+
+
 def _refine(reading: Reading, stepped: bool) -> tuple[Any, Any]:
     has_events = any(event.get("at") != 0 for event in reading.events.values())
-    tolerance = _TOLERANCE_WITH_EVENTS if has_events else _TOLERANCE
+    tolerance = _TOLERANCE_WITH_EVENTS if has_events and not reading.is_appraisal else _TOLERANCE
     method = _in_steps if stepped else _by_renewal if renewal.applies(reading) else _as_a_limit
     for value, change, work in method(reading):
         scale = _scale(reading, value)
@@ -68,12 +74,16 @@ def _refine(reading: Reading, stepped: bool) -> tuple[Any, Any]:
     return value, error
 
 
+def _stepper(reading: Reading) -> type[Steps] | type[Partition]:
+    return Partition if "partition" in reading.model else Steps
+
+
 def _in_steps(reading: Reading) -> Iterator[tuple[Any, Any, int]]:
     """Ever finer answers, each with how far it moved and the work that it took."""
     run, last = reading.model["run"], None
     step, cycle = reading.length(run["step"]), reading.length(reading.model.get("cycle", 0))
     for nodes in (4, 6, 9, 13):
-        steps = Steps(reading, step, nodes, on_cycle=step == cycle)
+        steps = _stepper(reading)(reading, step, nodes, on_cycle=step == cycle)
         value = steps.run(run.get("counting", "trapezoid"))
         if last is not None:
             yield value, abs(value - last), steps.work
@@ -93,7 +103,7 @@ def _as_a_limit(reading: Reading) -> Iterator[tuple[Any, Any, int]]:
     lengths = 1 / (LATTICE * np.array([1, 2, 3, 4, 6, 8, 12, 16]))
 
     def run(length: float, nodes: int) -> tuple[Any, int]:
-        steps = Steps(reading, length * reading.until, nodes)
+        steps = _stepper(reading)(reading, length * reading.until, nodes)
         return steps.run("trapezoid"), steps.work
 
     def limit(first: int, values: list[Any]) -> Any:

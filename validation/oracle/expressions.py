@@ -20,6 +20,9 @@ _SMOOTH: dict[Any, Callable[..., Any]] = {
     ast.Div: np.divide,
     "log": np.log,
     "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "normal_cdf": special.ndtr,
     "expit": special.expit,
     "logit": special.logit,
     "to_rate": lambda chance, period: -np.log1p(-chance) / period,
@@ -52,14 +55,15 @@ class Table:
 
     keys: list[Any]
     values: Any
+    is_line: bool = False  # whether its only key is interpolated
 
     @classmethod
-    def of(cls, rows: list[list[Any]]) -> "Table":
+    def of(cls, rows: list[list[Any]], is_line: bool = False) -> "Table":
         """From rows of keys that end in a value."""
         cells = np.array([[label(x) if isinstance(x, str) else x for x in row] for row in rows])
         keys = [np.unique(column) for column in cells.T[:-1]]
         in_order = cells[np.lexsort(cells.T[-2::-1]), -1]
-        return cls(keys, in_order.reshape([len(key) for key in keys]))
+        return cls(keys, in_order.reshape([len(key) for key in keys]), is_line)
 
 
 @dataclass
@@ -76,6 +80,7 @@ class Scope:
     counts: dict[float, float] = field(default_factory=dict)
     jumps: list[Any] | None = None
     bends: list[Any] | None = None
+    curve_value: Any = None  # gives `survival` or `hazard` of a curve at a time
 
     def __call__(self, source: str | float | ast.expr) -> Any:
         """The value of an expression."""
@@ -85,6 +90,10 @@ class Scope:
                 return label(text)
             case ast.Constant(value=int(number) | float(number)):
                 return float(number)
+            case ast.Name(id="pi"):
+                return np.pi
+            case ast.Call(func=ast.Name(id="survival" | "hazard" as name), args=[curve, time]):
+                return self.curve_value(name, curve, self(time))
             case ast.Name(id=name):
                 if name not in self.values:
                     self.values[name] = self(self.formulas[name])
@@ -114,6 +123,8 @@ class Scope:
             return _SMOOTH[function](*x)
         if function in self.tables:
             table = self.tables[function]
+            if table.is_line:
+                return np.interp(x[0], table.keys[0], table.values)
             bands = [
                 self._choice(np.searchsorted(key, value + self._tie(value), "right") - 1)
                 for key, value in zip(table.keys, x, strict=True)
@@ -138,6 +149,10 @@ class Scope:
                 return reduce(lambda a, b: np.where(self._choice(a > b), a, b), x)
             case "floor":
                 return self._floor(x[0])
+            case "ceil":
+                return -self._floor(-x[0])
+            case "round":
+                return self._choice(np.round(x[0]))
             case ast.FloorDiv:
                 return self._floor(x[0] / x[1])
             case ast.Mod:

@@ -28,7 +28,9 @@ def starting(reading: Reading, nodes: int, times: Any) -> dict[str, Cohorts]:
     people = _with_attributes(
         reading, _rows(population, nodes), population.get("attributes", {}), nodes, times
     )
-    shares = population.get("state", reading.states[0])
+    shares = (
+        reading.states[0] if reading.first_branch else population.get("state", reading.states[0])
+    )
     shares = {shares: 1} if isinstance(shares, str) else shares
     counts = population.get("counts", {})
     due = {name: 1.0 for name, x in reading.events.items() if 0 in listed(x.get("at"))}

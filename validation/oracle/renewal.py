@@ -30,7 +30,8 @@ def applies(reading: Reading) -> bool:
     """Whether people are independent, keep their attributes, and carry no clock over a move."""
     read = set().union(*reading.reads.values())
     return not (
-        "count" in read
+        reading.is_appraisal
+        or "count" in read
         or any("count" in str(x["rate"]) or "age" in read for x in reading.arrivals.values())
         or any(event.get("at") != 0 for event in reading.events.values())
         or any(

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from validation.oracle import waits
-from validation.oracle.cohorts import Cohorts, join, merge, put, share
-from validation.oracle.expressions import Scope, label
+from validation.oracle.cohorts import Cohorts, join, merge, put, share, take
+from validation.oracle.expressions import Scope, label, parse
+from validation.oracle.instants import Instant
 from validation.oracle.people import after_events, arriving, at_the_start, starting
 from validation.oracle.reading import Reading, listed
 
@@ -30,6 +31,25 @@ def counting_weights(rule: str, steps: int) -> Any:
     return weights
 
 
+def add_point(
+    reading: Reading,
+    figures: Any,
+    people: dict[str, Cohorts],
+    time: float,
+    span: float,
+    outputs: Any,
+    *,
+    is_last: bool,
+) -> None:
+    """Add the people at a grid point to some outputs, and their amounts for a span of time."""
+    for state, cohorts in people.items():
+        figures[reading.occupancy_at[state][outputs]] = cohorts["weight"].sum()
+        scope = reading.scope(state, cohorts, time)
+        for key, weight in (("states", span), ("final", is_last)):
+            for place, amount in reading.amounts(key, state, scope):
+                figures[place] += weight * (cohorts["weight"] * amount).sum()
+
+
 class Steps:
     """A run in steps. Continuous draws take `nodes` values; all else is exact.
 
@@ -39,7 +59,13 @@ class Steps:
     def __init__(self, reading: Reading, step: float, nodes: int, on_cycle: bool = False) -> None:
         self.reading, self.step, self.nodes, self.on_cycle = reading, step, nodes, on_cycle
         self.people = starting(reading, nodes, np.arange(0, reading.until + step, step / 2))
-        self.figures = at_the_start(reading, self.people)
+        self.figures = np.zeros(reading.figures)
+        opening = Instant(reading, self.figures, 0.0, 0)
+        for state, cohorts in self.people.items():
+            opening.parts[state].append(take(begun := opening.begun(state, cohorts), slice(0)))
+            opening.send(state, begun, reading.first_branch or state, restarts=False)
+        self.people = opening.after_schedules({x: join(opening.parts[x]) for x in reading.states})
+        self.figures += at_the_start(reading, self.people)
         self.newcomers = {name: arriving(reading, name, nodes) for name in reading.arrivals}
         self.remembered = {state: self._remembered(state) for state in reading.states}
         self.work = 0
@@ -52,35 +78,32 @@ class Steps:
         for point, weight in enumerate(counting_weights(counting, steps)):
             if point:
                 self._advance(point, int(np.searchsorted(reported, point)))
-            for state, cohorts in self.people.items():
-                self.figures[reading.occupancy_at[state][reported == point]] = cohorts[
-                    "weight"
-                ].sum()
-                scope = reading.scope(state, cohorts, point * self.step)
-                for place, amount in reading.amounts("states", state, scope):
-                    self.figures[place] += weight * self.step * (cohorts["weight"] * amount).sum()
+            add_point(
+                reading,
+                self.figures,
+                self.people,
+                point * self.step,
+                weight * self.step,
+                reported == point,
+                is_last=point == steps,
+            )
         return self.figures
 
     def _advance(self, point: int, period: int) -> None:
         """Take the step that ends at a grid point."""
         reading, end = self.reading, point * self.step
         counts = {label(state): x["weight"].sum() for state, x in self.people.items()}
-        parts: dict[str, list[Cohorts]] = {state: [] for state in reading.states}
+        instant = Instant(reading, self.figures, end, period)
+        parts = instant.parts
         for state, cohorts in self.people.items():
             self.work += 400 + len(cohorts["weight"])
             cohorts = put(cohorts, move=0.0)
             staying, chances = self._chances(state, cohorts, end, counts)
             parts[state].append(share(cohorts, staying))
-            just_before = reading.scope(state, cohorts, end)
             for exit in reading.exits[state]:
                 moved = share(cohorts, chances[exit.name])
-                self.figures[reading.flow_at[exit.name][period]] += moved["weight"].sum()
-                for place, amount in reading.amounts("transitions", exit.name, just_before):
-                    self.figures[place] += (moved["weight"] * amount).sum()
-                begun = set(reading.running(exit.to)) - set(reading.running(state)) | {"duration"}
-                parts[exit.to].append(
-                    put(moved, move=label(exit.name), **dict.fromkeys(begun, end))
-                )
+                instant.count("transitions", exit.name, state, moved)
+                instant.send(state, moved, exit.to, restarts=True, move=label(exit.name))
         for name, arrival in reading.arrivals.items():
             middle = reading.scope(None, {}, end - self.step / 2)
             middle.counts = counts
@@ -94,7 +117,8 @@ class Steps:
             cohorts = join(parts[state])
             due = self._due(cohorts, reading.scope(state, cohorts, end - self.step / 2), point)
             cohorts.pop("move", None)
-            cohorts = after_events(reading, state, cohorts, end, due, self.nodes)
+            self.people[state] = after_events(reading, state, cohorts, end, due, self.nodes)
+        for state, cohorts in instant.after_schedules(self.people).items():
             self.people[state] = merge(cohorts, self.remembered[state])
 
     def _chances(
@@ -108,7 +132,14 @@ class Steps:
         hazards = {name: rate * self.step for name, rate in reading.rates(state, scope).items()}
         deadlines = {}
         for exit in exits:
-            if exit.name not in hazards:
+            if exit.kind == "curve":
+                began = reading.began(exit, cohorts)
+                readings = (np.maximum(time - began, 0) for time in (end - self.step, end))
+                curves = reading.curves_for(state, cohorts, end - self.step / 2)
+                hazards[exit.name] = curves.gathered(
+                    parse(exit.source), *(x.round(11) for x in readings)
+                )
+            elif exit.name not in hazards:
                 given, began = reading.wait(state, exit, cohorts)
                 if exit.kind == "fixed":
                     deadlines[exit.name] = began + given["value"] + 0 * cohorts["weight"]
@@ -149,4 +180,9 @@ class Steps:
         later = set().union(*reading.reads.values()) if reading.exits[state] else set()
         idle = {"weight", *reading.clocks} - set(reading.running(state))
         matter = (later - {"duration"} | reading.reads[state]) - idle
+        matter |= {
+            f"done {name}"
+            for name, event in reading.schedules.items()
+            if event.get("clock") != "duration" or state in listed(event["from"])
+        }
         return [name for name in self.people[state] if name in matter]
