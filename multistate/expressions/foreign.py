@@ -27,8 +27,9 @@ _CALLS = {
     "product prod": ("a, b", "a * b"),
     "average": ("a, b", "(a + b) / 2"),
     "int": ("x", "floor(x)"),
-    "round": ("x", "floor(x + 0.5)"),
-    "ceiling ceil": ("x", "-floor(-x)"),
+    "ceiling": ("x", "ceil(x)"),
+    "pnorm normsdist": ("x", "normal_cdf(x)"),
+    "tan": ("x", "sin(x) / cos(x)"),
     "plogis invlogit inv_logit": ("x", "expit(x)"),
     "qlogis": ("p", "logit(p)"),
     "c": ("a, b", "[a, b]"),
@@ -46,10 +47,11 @@ _CALLS = {
     "or_to_prob": ("ratio, p", "expit(logit(p) + log(ratio))"),
     "rr_to_prob": ("ratio, p", "ratio * p"),
     "combine_probs": ("p, q", "1 - (1 - p) * (1 - q)"),
-    "weibullph weibull_ph rweibullph": (
-        "shape=a, scale=m",
-        "weibull(shape=a, scale=m ** (-1 / a))",
-    ),
+    "weibullph rweibullph": ("shape=a, scale=m", "weibull_ph(shape=a, scale=m)"),
+    "survspline flexsurvspline": ("...", "spline(gamma=[...], knots=[...], scale='hazard')"),
+    "apply_hr": ("c, hr", "hazard_ratio(c, hr)"),
+    "apply_af": ("c, af", "accelerate(c, af)"),
+    "pwexp": ("rate, time", "piecewise(times=[...], rates=[...])"),
     "weibullaft rweibull": ("shape=a, scale=b", "weibull(shape=a, scale=b)"),
     "llogis rllogis": ("shape=a, scale=b", "loglogistic(shape=a, scale=b)"),
     "lnorm rlnorm": ("meanlog=m, sdlog=s", "lognormal(meanlog=m, sdlog=s)"),
@@ -77,7 +79,6 @@ _NAMES = {
     "T": "For R's TRUE write 1, and for the time since the start, time.",
     "C": f"In heemod it {_REMAINDER}",
     "Inf": "Write a large number, such as 1e9.",
-    "pi": "Write 3.141592653589793.",
     "e": "For e ** x, write exp(x).",
     "strategy": "Give each strategy a value of some parameter under [strategies], and read that.",
 }
@@ -120,8 +121,6 @@ def call_advice(name: str) -> str | None:
     """The spelling here of another tool's function or distribution."""
     if name == "LOG":
         return "For Excel's LOG(x), which is to base 10, write log(x) / log(10)."
-    if name.lower() in ("sin", "cos", "tan"):
-        return f"There is no {name.lower()} here. Pass it in functions=, or use a table."
     if (forms := CALLS.get(name.lower())) is None:
         return None
     return f"For {name}({forms[0]}), write {forms[1]}."

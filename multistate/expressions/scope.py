@@ -1,6 +1,7 @@
 """The names that a model's expressions may read."""
 
 import keyword
+import math
 import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from fractions import Fraction
 
 from multistate.errors import nearest
 from multistate.expressions import nodes
+from multistate.expressions.curves.curve import Curve
 from multistate.expressions.foreign import name_advice
 from multistate.expressions.nodes import Node
 from multistate.expressions.source import Place
@@ -35,6 +37,8 @@ class Scope:
     cycle: Fraction | None
     tables: dict[str, Table] = field(default_factory=dict)
     functions: dict[str, Callable[..., float]] = field(default_factory=dict)
+    curves: dict[str, Callable[[], Curve]] = field(default_factory=dict)  # each is read on use
+    formulas_in_tables: dict[str, Callable[[], list[Node]]] = field(default_factory=dict)
     kinds: dict[str, str] = field(default_factory=dict)
     values: dict[str, Value] = field(default_factory=dict)
     # Gives the value of a declared name that has none yet: a formula, or a file's column.
@@ -66,6 +70,8 @@ class Scope:
         """What `name` stands for, if anything yet."""
         if name not in self.values and name in self.resolvers:
             self.values[name] = self.resolvers[name]()
+        if name == "pi" and name not in self.values and name not in self.kinds:
+            return Value(nodes.const(math.pi))
         return self.values.get(name)
 
     def code(self, label: str) -> int:
@@ -74,6 +80,8 @@ class Scope:
 
     def suggestion(self, name: str, others: Iterable[str] = ()) -> str:
         """What to do about a name that does not exist."""
+        if name in self.curves:
+            return not_a_number(name)
         if name in self.kinds:
             return f"The {self.kinds[name]} {name!r} comes later. Move it above its first use."
         if name in self.tables or name in others:
@@ -93,6 +101,14 @@ class Scope:
             f"Unknown name {name!r}. Define it as a parameter, formula or attribute; "
             f"or, if it is text, put it in quotes: \"'{name}'\"."
         )
+
+
+def not_a_number(curve: str) -> str:
+    """The message for a curve that stands where a number should."""
+    return (
+        f"{curve!r} is a curve, but a number is needed. Give it as after, or read it with "
+        "hazard(curve, t) or survival(curve, t)."
+    )
 
 
 def is_name(name: str) -> bool:

@@ -8,13 +8,16 @@ from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 from multistate.expressions import nodes
-from multistate.expressions.distributions import Distribution
+from multistate.expressions.curves.curve import Curve
 from multistate.expressions.nodes import Node
 from multistate.expressions.source import Place
 from multistate.expressions.table import Table
 from multistate.expressions.units import unit_length
+from multistate.model.branches import STAY, Branch, Path, chances_in, paths_to
+from multistate.model.expression import Expression
 from multistate.model.namespace import ModelScope
 from multistate.model.register import Register
+from multistate.model.schedule import Schedule
 from multistate.model.spec import ModelSpec
 
 # How far a probability may stray outside 0 to 1 and still count as rounding.
@@ -23,28 +26,31 @@ Cached = TypeVar("Cached")
 
 
 @dataclass(frozen=True)
-class Expression:
-    """A parsed expression and the key at which it was written."""
-
-    node: Node
-    place: Place
-
-
-@dataclass(frozen=True)
 class Transition:
-    """A way from some states to another. For `after`, `value` is the clock that it runs on."""
+    """A way from some states to another. For `after`, `value` is the clock that it runs on.
+
+    A curve that cannot be waited for in one draw is a `rate`, and keeps its `curve` and `clock`.
+    """
 
     name: str
     sources: tuple[int, ...]
-    target: int
+    to: Branch | int
     kind: Literal["rate", "prob", "after"]
     value: Expression
-    wait: Distribution | None = None
+    wait: Curve | None = None
+    curve: Curve | None = None
+    clock: Node = nodes.ZERO
+    row_sum: Expression | None = None  # of a matrix's row that is written in full
+
+    @property
+    def target(self) -> int:
+        """The state that it leads to, or a negative number for a branch."""
+        return STAY if isinstance(self.to, Branch) else self.to
 
     @property
     def reads(self) -> tuple[Node, ...]:
         """Everything that decides when the transition happens."""
-        return (self.value.node, *(self.wait.arguments if self.wait else ()))
+        return (self.value.node, *(self.wait.parts if self.wait else ()))
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,8 @@ class Entrants:
     shares: Mapping[int, Expression]
     duration: Expression
     clocks: Mapping[str, Expression]
+    paths: tuple[Path, ...] = ()  # how people come to their states, if by any branch
+    branches: tuple[Branch, ...] = ()
 
     def expressions(self) -> list[Expression]:
         """Every expression, in the order in which a person is drawn."""
@@ -66,6 +74,7 @@ class Entrants:
             *self.shares.values(),
             self.duration,
             *self.clocks.values(),
+            *(x.chance for first in self.branches for y, _ in first.reached() for x in y.arms),
         ]
 
 
@@ -92,7 +101,10 @@ class Arrival:
 
 @dataclass(frozen=True)
 class Event:
-    """A change to some attributes, all at once. One of `at`, `every`, `rate` and `on` is given."""
+    """What happens to someone at an instant. It has one of `schedule`, `rate` and `on`.
+
+    A plain event only sets attributes, and if it has a schedule, `at` or `every` gives its times.
+    """
 
     name: str
     place: Place
@@ -102,12 +114,31 @@ class Event:
     every: Fraction | None
     rate: Expression | None
     on: tuple[str, ...]
+    sources: frozenset[int] | None = None  # the states that it reaches, unless it reaches all
+    schedule: Schedule | None = None
+    to: Branch | int | None = None
+    is_counted: bool = False  # whether it is among the flows
+    is_plain: bool = True
 
     @property
     def reads(self) -> list[Node]:
         """Everything that the event works out."""
         written = [self.when, *self.changes.values(), *filter(None, [self.rate])]
-        return [item.node for item in written]
+        written += self.schedule.written if self.schedule else []
+        return [*(item.node for item in written), *chances_in(self.to or 0)]
+
+    @property
+    def is_only_at_start(self) -> bool:
+        return self.schedule is not None and self.schedule.is_only_at_start
+
+    @property
+    def is_only_priced(self) -> bool:
+        """Whether it neither sets, moves nor draws."""
+        return not self.changes and self.to is None and "uniform" not in self.when.node.ops
+
+    def reaches(self, state: int) -> bool:
+        """Whether it can happen to someone in `state`."""
+        return self.sources is None or state in self.sources
 
 
 @dataclass(frozen=True)
@@ -133,6 +164,29 @@ class Outcome:
     transitions: Mapping[str, Expression]
     initial: Expression
     discount: Expression
+    events: Mapping[str, Expression] = field(default_factory=dict)
+    final: Mapping[int, Expression] = field(default_factory=dict)
+    later_discounts: tuple[tuple[float, Expression], ...] = ()  # each from its year on
+
+    @property
+    def amounts(self) -> list[Expression]:
+        groups = (self.states, self.transitions, self.events, self.final)
+        return [*(amount for group in groups for amount in group.values()), self.initial]
+
+    @property
+    def discounts(self) -> list[Expression]:
+        return [self.discount, *(rate for _, rate in self.later_discounts)]
+
+
+@dataclass(frozen=True)
+class Form:
+    """What a run asks of the way in which events and branches are lowered."""
+
+    is_grouped: bool = False  # People are counted in compartments, so draws become chances.
+    remembers: bool = False  # A schedule goes on from each person's last move, and not from now.
+    repeats: tuple[int, ...] = ()  # by event: the most occurrences at one instant
+    most_changes: int | None = None  # the most instants at which attributes are set, if known
+    is_instant: bool = False  # The run ends at time 0.
 
 
 @dataclass(frozen=True)
@@ -201,6 +255,9 @@ class Definition:
     # In a simulation anyone may join and any attribute may change, but events skip those held.
     is_open: bool = False
     held: frozenset[str] = frozenset()
+    curves: Mapping[str, Curve] = field(default_factory=dict)
+    branches: Mapping[str, Branch] = field(default_factory=dict)
+    form: Form = Form()
     _cache: dict[Hashable, Any] = field(default_factory=dict)
 
     def cached(self, key: Hashable, make: Callable[[], Cached]) -> Cached:
@@ -212,6 +269,10 @@ class Definition:
     def changed(self, **fields: Any) -> "Definition":
         """A copy with some fields replaced, and with nothing that was compiled for the original."""
         return replace(self, **fields, _cache={})
+
+    def in_form(self, form: Form) -> "Definition":
+        """The same model, to be lowered in another way."""
+        return self if form == self.form else self.cached(form, lambda: self.changed(form=form))
 
     @property
     def time_unit(self) -> str:
@@ -228,8 +289,38 @@ class Definition:
 
     @cached_property
     def flows(self) -> tuple[str, ...]:
-        """The names under which moves are counted: transitions, then arrivals."""
-        return (*(item.name for item in self.transitions), *(item.name for item in self.arrivals))
+        """The names under which moves are counted: transitions, arrivals, and the `tallied`."""
+        moves = (*self.transitions, *self.arrivals)
+        return (*(item.name for item in moves), *self.tallied)  # type: ignore[attr-defined]
+
+    @cached_property
+    def tallied(self) -> tuple[str, ...]:
+        """What is counted along with moves: arms, and events that move or are priced."""
+        paths = (path for entrants in self.entrants for path in entrants.paths)
+        names = [name for path in paths for name in path.arms if name in self.spec.arrivals]
+        names += [arm.name for branch in self.branches.values() for arm in branch.arms]
+        return tuple(dict.fromkeys([*names, *(x.name for x in self.events if x.is_counted)]))
+
+    @cached_property
+    def composes_events(self) -> bool:
+        """Whether events become part of the process's exits, and are not taken in stages."""
+        is_later = self.form.is_grouped and not all(x.is_only_at_start for x in self.events)
+        return bool(self.branches) or is_later or not all(x.is_plain for x in self.events)
+
+    @property
+    def staged_events(self) -> tuple[Event, ...]:
+        return () if self.composes_events else self.events
+
+    @property
+    def is_partitioned(self) -> bool:
+        return bool(self.spec.partition)
+
+    def targets(self, state: int) -> set[int]:
+        """The states that a transition or an event can lead to from `state`."""
+        ways = [item.to for item in self.exits(state)]
+        ways += [x.to for x in self.events if x.to is not None and x.reaches(state)]
+        found = {path.target for way in ways for path in paths_to(way)} - {STAY}
+        return found if self.exits(state) else found - {state}
 
     @property
     def entrants(self) -> list[Entrants]:
@@ -279,8 +370,8 @@ class Definition:
         for arrival in self.arrivals:
             written += [arrival.rate, *arrival.entrants.expressions()]
         for outcome in self.outcomes:
-            written += [*outcome.states.values(), *outcome.transitions.values()]
-            written += [outcome.initial, outcome.discount]
+            written += [*outcome.amounts, *outcome.discounts]
+        written += [arm.chance for branch in self.branches.values() for arm in branch.arms]
         written += [item for changes in self.strategies.values() for item in changes.values()]
         return found + [item.node for item in written]
 

@@ -6,6 +6,7 @@ value that it cannot use, on the person concerned.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,12 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.errors import ModelError
 from multistate.expressions import nodes
+from multistate.expressions.curves.curve import Curve
+from multistate.expressions.distributions import Distribution
 from multistate.expressions.evaluate import Inputs, evaluate, evaluate_parts
 from multistate.expressions.nodes import Node, leaf
+from multistate.expressions.source import Place
+from multistate.model.branches import SHARE_ROUNDING, Branch
 from multistate.model.definition import (
     ROUNDING,
     Definition,
@@ -24,8 +29,6 @@ from multistate.model.definition import (
     Transition,
 )
 
-# How far shares of people may be from adding up to 1.
-SHARE_ROUNDING = 1e-6
 _CAUSES = {
     "log": "it takes the log of {0:g}",
     "log1p": "it converts a probability above 1",
@@ -55,19 +58,52 @@ class Inspector:
             if amount := outcome.states.get(state):
                 self._require(amount, "amount", np.isfinite, "finite", state)
         for event in self.model.events:
-            if event.rate:
+            if event.rate and event.reaches(state):
                 self._require(event.rate, "rate", _not_negative, "finite and not negative", state)
 
     def event(self, state: int, event: Event) -> None:
         """Check what an event does to people in `state`."""
+        if not event.reaches(state):
+            return
+        schedule = event.schedule if self.model.composes_events else None
+        for value, holds, words in schedule.requirements() if schedule else ():
+            self._require(value, "value", np.isfinite, "finite", state)
+            self._holds(holds, value.place, f"This must be {words}", state)
         self._require(event.when, "condition", np.isfinite, "finite", state)
-        for change in event.changes.values():
-            used = Expression(nodes.where(event.when.node, change.node, 0), change.place)
-            self._require(used, "new value", np.isfinite, "finite", state)
+        amounts = [x.events[event.name] for x in self.model.outcomes if event.name in x.events]
+        for what, values in (("new value", list(event.changes.values())), ("amount", amounts)):
+            for value in values:
+                used = Expression(nodes.where(event.when.node, value.node, 0), value.place)
+                self._require(used, what, np.isfinite, "finite", state)
+        self._branch(event.to, state, event.when.node)
+
+    def instants(self, state: int) -> None:
+        """Check all that can happen to people in `state` at a moment, or at the end."""
+        self.moves(state, (transition.name for transition in self.model.exits(state)))
+        for event in self.model.events:
+            self.event(state, event)
+        for outcome in self.model.outcomes:
+            if amount := outcome.final.get(state):
+                self._require(amount, "amount", np.isfinite, "finite", state)
+
+    def _branch(self, to: Branch | int | None, state: int | None, when: Node = nodes.ONE) -> None:
+        """Check each branch for those who can come to it."""
+        for branch, comes in to.reached(when) if isinstance(to, Branch) else ():
+            *written, total = (
+                Expression(nodes.where(comes, x.node, 1), x.place)
+                for x in (*(arm.chance for arm in branch.arms), branch.total)
+            )
+            for chance in written:
+                self._require(chance, "chance", _is_share, "from 0 to 1", state)
+            self._require(total, "sum of the chances", _is_one, '1, or have a "rest"', state)
+            if state is not None:
+                self.moves(state, (arm.name for arm in branch.arms))
 
     def moves(self, state: int, names: Iterable[str]) -> None:
         """Check the amounts for moving from `state` by the named transitions."""
         for name in names:
+            for transition in (x for x in self.model.exits(state) if x.name == name):
+                self._branch(transition.to, state)
             for outcome in self.model.outcomes:
                 if amount := outcome.transitions.get(name):
                     self._require(amount, "amount", np.isfinite, "finite", state)
@@ -81,16 +117,16 @@ class Inspector:
         """Check what belongs to no state: arrival rates and discounts."""
         for arrival in self.model.arrivals:
             self._require(arrival.rate, "rate", _not_negative, "finite and not negative")
-        for outcome in self.model.outcomes:
-            self._require(
-                outcome.discount, "discount", lambda r: (r > -1) & (r < np.inf), "over -1"
-            )
+        for rate in (rate for outcome in self.model.outcomes for rate in outcome.discounts):
+            self._require(rate, "discount", lambda r: (r > -1) & (r < np.inf), "over -1")
 
     def entrants(self, entrants: Entrants) -> None:
         """Check people as they are drawn from columns and uniform numbers."""
         for attribute in entrants.attributes.values():
             if attribute.node is not nodes.NAN:
                 self._require(attribute, "attribute", np.isfinite, "finite")
+        for branch in entrants.branches:
+            self._branch(branch, None)
         for share in entrants.shares.values():
             self._require(share, "share", lambda p: p >= -SHARE_ROUNDING, "from 0 to 1")
         shares = list(entrants.shares.values())
@@ -98,27 +134,44 @@ class Inspector:
         summed = Expression(
             nodes.total(share.node for share in shares), type(place)(place.source, place.keys[:-1])
         )
-        self._require(summed, "sum of the shares", lambda s: abs(s - 1) <= SHARE_ROUNDING, "1")
+        self._require(summed, "sum of the shares", _is_one, "1")
         for state, share in entrants.shares.items():
             for start in (entrants.duration, *entrants.clocks.values()):
                 used = Expression(nodes.where(share.node > 0, start.node, 0), start.place)
                 self._require(used, "starting value", _not_negative, "0 or more", state)
 
     def _exit(self, state: int, transition: Transition) -> None:
+        if curve := transition.wait or transition.curve:
+            self._curve(state, transition, curve)
+        if transition.row_sum:
+            rule = '1, or have a "rest"'
+            self._require(transition.row_sum, "sum of the row", _is_one, rule, state)
         if transition.kind == "rate":
             self._require(transition.value, "rate", _not_negative, "finite and not negative", state)
-        elif transition.wait is None:
-            rule = "from 0 to 1"
-            self._require(transition.value, "probability", _is_probability, rule, state)
-        else:
-            place, wait = transition.value.place, transition.wait
-            for name, argument in zip(wait.family.arguments, wait.arguments, strict=True):
+        elif transition.kind == "prob":
+            self._require(transition.value, "probability", _is_probability, "from 0 to 1", state)
+
+    def _curve(self, state: int, transition: Transition, curve: Curve) -> None:
+        place, clock = transition.value.place, transition.clock
+        names = curve.family.arguments if isinstance(curve, Distribution) else repeat("argument")
+        for name, argument in zip(names, curve.parts, strict=False):
+            if len(curve.curves) < 2:  # A curve that is not chosen may be invalid.
                 self._require(Expression(argument, place), name, np.isfinite, "finite", state)
-            for holds, words in wait.requirements():
-                holds = self.model.within(state, holds)
-                if self._readable(holds) and (bad := evaluate(holds, self.inputs) != 1).any():
-                    situation = self._situation(holds, state, bad)
-                    raise place.error(f"{wait.name} needs {words}, which fails{situation}.")
+        for holds, words in curve.requirements():
+            self._holds(holds, place, words, state)
+        if transition.curve and curve.end is not nodes.INFINITY:
+            reading = clock * self.model.year if clock is nodes.AGE else clock
+            last = f", {curve.end.value:g}" if curve.end.op == "const" else ""
+            words = (
+                f"A table of survival ends at its last time{last}. End the run by then, or go on "
+                "with join(table, time, curve). The clock must not pass it"
+            )
+            self._holds(reading <= curve.end * (1 + 1e-9), place, words, state)
+
+    def _holds(self, condition: Node, place: Place, words: str, state: int) -> None:
+        holds = self.model.within(state, condition)
+        if self._readable(holds) and (bad := evaluate(holds, self.inputs) == 0).any():
+            raise place.error(f"{words}, which fails{self._situation(holds, state, bad)}.")
 
     def _row(self, state: int, exits: list[Transition]) -> None:
         terms = {item.name: self.model.within(state, item.value.node) for item in exits}
@@ -235,3 +288,11 @@ def in_strategy(error: ModelError, model: Definition, strategy: str) -> ModelErr
     if not any(model.strategies.values()):
         return error
     return error.adding(f"This is in strategy {strategy!r}.")
+
+
+def _is_share(values: Array) -> Array:
+    return abs(values - 0.5) <= 0.5 + SHARE_ROUNDING
+
+
+def _is_one(values: Array) -> Array:
+    return abs(values - 1) <= SHARE_ROUNDING

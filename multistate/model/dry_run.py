@@ -12,7 +12,7 @@ from multistate.expressions import nodes
 from multistate.expressions.evaluate import evaluate
 from multistate.expressions.nodes import Node, leaf
 from multistate.expressions.units import length
-from multistate.model.definition import Definition, Entrants
+from multistate.model.definition import Definition, Entrants, Event
 from multistate.model.diagnostics import Inspector, in_strategy
 from multistate.model.parameters import as_inputs, default_values
 from multistate.model.register import Register
@@ -84,9 +84,7 @@ def _constants(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> No
     inspector.shared()
     for state in range(len(model.states)):
         inspector.state(state)
-        inspector.moves(state, (transition.name for transition in model.exits(state)))
-        for event in model.events:
-            inspector.event(state, event)
+        inspector.instants(state)
 
 
 def _dry_run(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None:
@@ -96,7 +94,7 @@ def _dry_run(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None
     population = model.population
     drawn = sample_of(population.entrants, population.register)
     Inspector(model, fixed | drawn).entrants(population.entrants)
-    if any(0 in event.at for event in model.events):
+    if any(_may_act_at_once(event) for event in model.events):
         return  # People may be changed before anything reads them.
     people = _start(model, fixed, drawn)
     shares = {
@@ -117,6 +115,23 @@ def _dry_run(model: Definition, fixed: dict[Node, Any], off_cycle: bool) -> None
             by_cycle = any(item.kind == "prob" for item in model.exits(state)) and not off_cycle
             inputs = _later(model, some, state, 0 if by_cycle else _INSTANT)
             Inspector(model, inputs | counts, off_cycle).state(state)
+
+
+def starting_inputs(model: Definition, values: Array) -> dict[Node, Any]:
+    """Constants, and the attributes of a sample of the starting people if a schedule reads any."""
+    fixed, population = as_inputs(model, values), model.population
+    written = (x.node for event in model.events if event.schedule for x in event.schedule.written)
+    if not nodes.leaves(written, "attr"):
+        return fixed
+    return _start(
+        model, fixed, sample_of(population.entrants, population.register, most_rows=_PEOPLE)
+    )
+
+
+def _may_act_at_once(event: Event) -> bool:
+    if event.is_plain:
+        return 0 in event.at
+    return bool(event.changes) or event.to is not None
 
 
 def sample_of(

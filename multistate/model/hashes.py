@@ -2,13 +2,22 @@
 
 import hashlib
 import inspect
+from copy import deepcopy
+from itertools import product
+from typing import Any
 
 from multistate.errors import listing
 from multistate.model.definition import Definition
 from multistate.model.namespace import numbers_read
 
 # Job folders hold the hash of a model as it was before these keys came.
-_LATER_KEYS = (("run", "tolerance"), ("population", "separator"))
+_LATER_KEYS = {
+    "": ("curves", "partition", "branches", "matrix"),
+    "run": ("tolerance",),
+    "population": ("separator",),
+    "events.*": ("sources", "clock", "first", "last", "most", "to"),
+    "outcomes.*": ("events", "final"),
+}
 
 
 def digest_of(model: Definition) -> str:
@@ -16,13 +25,23 @@ def digest_of(model: Definition) -> str:
 
     def make() -> str:
         said = model.spec.model_dump(exclude={"tables": True, "population": {"file"}})
-        for section, key in _LATER_KEYS:
-            if said[section][key] is None:
-                del said[section][key]
+        for path, keys in _LATER_KEYS.items():
+            section = said.get(path.removesuffix(".*"), said)
+            for item, key in product(section.values() if "*" in path else [section], keys):
+                if item[key] in (None, {}):
+                    del item[key]
+        put_inline(model, said)
         tables = {name: table.inline() for name, table in model.tables.items()}
         return hashlib.sha256(repr((said, tables, fingerprints(model))).encode()).hexdigest()
 
     return model.cached("digest", make)
+
+
+def put_inline(model: Definition, mapping: dict[str, Any]) -> None:
+    """Put what was read from the files of curves and of the matrix in place of their keys."""
+    for key, written in model.scope.inlined.items():
+        section, _, name = key.partition(".")
+        (mapping[section] if name else mapping)[name or section] = deepcopy(written)
 
 
 def fingerprints(model: Definition) -> dict[str, str]:

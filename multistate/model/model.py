@@ -23,6 +23,7 @@ from multistate.files.paths import path_of
 from multistate.files.text import GUESSED, decode, read_bytes
 from multistate.model.definition import Definition
 from multistate.model.dry_run import dry_run
+from multistate.model.hashes import put_inline
 from multistate.model.parameters import checked_changes, default_values
 from multistate.model.sections.build import build
 from multistate.model.spec import FORMAT, validate
@@ -64,9 +65,11 @@ class Model:
     def to_dict(self) -> dict[str, Any]:
         """A copy of the model as written, to edit and pass to `from_dict`."""
         mapping = {"format": FORMAT, **deepcopy(self._mapping)}
-        for section in (mapping.get("population", {}), *mapping.get("tables", {}).values()):
+        sections = [mapping.get(key, {}) for key in ("population", "matrix")]
+        sections += [x for key in ("tables", "curves") for x in mapping.get(key, {}).values()]
+        for section in (section for section in sections if isinstance(section, dict)):
             for key in ("file", "life_table"):
-                if section.get(key):
+                if section.get(key) and isinstance(section[key], str):
                     section[key] = str(self._definition.root.source.path_of(section[key]))
         return mapping
 
@@ -90,14 +93,18 @@ class Model:
         """The names of the strategies, in order."""
         return tuple(self._definition.strategies)
 
-    def plot(self) -> "Figure":
-        """A diagram of the states and transitions."""
+    def plot(self, kind: str = "states", *, until: float | str | None = None) -> "Figure":
+        """A diagram of the `states`; or the survival and hazard of the `curves`, up to `until`."""
+        from multistate.model.outlines import arrows, curve_lines
+        from multistate.plots.curves import plot_curves
         from multistate.plots.diagram import plot_diagram
 
         model = self._definition
-        moves = [(x, item.target, item.name) for item in model.transitions for x in item.sources]
-        arrivals = [(None, arrival.target, arrival.name) for arrival in model.arrivals]
-        return plot_diagram(model.states, [*moves, *arrivals])
+        if kind == "curves":
+            return plot_curves(*curve_lines(model, until), model.time_unit)
+        if kind != "states":
+            raise ModelError(unknown("plot", kind, ("states", "curves")), key="kind")
+        return plot_diagram(model.states, arrows(model), list(model.branches))
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: states {', '.join(self.states)}>"
@@ -183,6 +190,7 @@ def self_contained(model: Model) -> dict[str, Any]:
     mapping = model.to_dict()
     for name, table in model._definition.tables.items():
         mapping["tables"][name] = table.inline()
+    put_inline(model._definition, mapping)
     return mapping
 
 
@@ -197,6 +205,7 @@ def _without_files(model: Definition) -> Source:
     tables = {
         name: x.inline() for name, x in model.tables.items() if not model.spec.tables[name].rows
     }
+    tables |= {f"[{key}]": written for key, written in model.scope.inlined.items()}
     doubts = tuple(dict.fromkeys(chain(*model.scope.doubts)))
     contents = Contents(tables, people, model.scope.sources, doubts, (*model.scope.file_warnings,))
     return replace(source, contents=contents)

@@ -23,6 +23,7 @@ class ModelScope(Scope):
     doubts: list[list[str]] = field(default_factory=list)  # each file's, which grow as it is read
     file_warnings: list[str] = field(default_factory=list)  # doubts that `check` repeats
     numbers_read: dict[str, dict[str, Any]] = field(default_factory=dict)  # by each function
+    inlined: dict[str, Any] = field(default_factory=dict)  # by key: what stands for its file
     uses: Callable[[], Uses] = field(kw_only=True)
 
     def coded(self, positions: Array, labels: list[str]) -> tuple[Array, frozenset[str]]:

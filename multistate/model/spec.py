@@ -72,6 +72,34 @@ def _shares(value: Any) -> Any:
     return {value: 1} if isinstance(value, str) else value
 
 
+def _curve(value: Any) -> Any:
+    if not isinstance(value, str | Mapping):
+        raise ValueError('A curve is text, as in "weibull(shape=2, scale=10)", or a table.')
+    return {"curve": value} if isinstance(value, str) else value
+
+
+def _row(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {state: _scalar(entry) for state, entry in value.items()}
+    return value if isinstance(value, bool) else _scalar(value)
+
+
+def _discount(value: Any) -> Any:
+    if not isinstance(value, list):
+        return _scalar(value)
+    if not value or any(not isinstance(band, list) or len(band) != 2 for band in value):
+        raise ValueError("Give each band's first year and its rate: [[0, 0.035], [30, 0.03]].")
+    return [[_number(year), _scalar(rate)] for year, rate in value]
+
+
+def _dotted(value: Any) -> Any:
+    """TOML reads the arm result.found, unless it is in quotes, as a table."""
+    if not isinstance(value, Mapping):
+        return value
+    pairs = ((k, x if isinstance(x, Mapping) else {None: x}) for k, x in value.items())
+    return {k if arm is None else f"{k}.{arm}": x for k, arms in pairs for arm, x in arms.items()}
+
+
 Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Scalar = Annotated[float | str, BeforeValidator(_scalar)]
@@ -113,6 +141,15 @@ class TableSpec(FileSpec):
     life_table: str | None = None
     kind: Literal["mx", "qx"] | None = None
     per: Annotated[Number, Field(gt=0)] | None = None
+    interpolate: str | None = None
+
+
+class CurveSpec(FileSpec):
+    curve: str | None = None
+    rows: list[tuple[Number, Number]] | None = None
+    time: str = "time"
+    survival: str = "survival"
+    time_unit: Unit | None = None
 
 
 class PopulationSpec(FileSpec):
@@ -145,7 +182,7 @@ class ArrivalSpec(_Section):
 
 
 class EventSpec(_Section):
-    changes: dict[str, Scalar] = Field(alias="set")
+    changes: dict[str, Scalar] = Field({}, alias="set")
     when: Scalar | None = None
     at: (
         Annotated[
@@ -156,14 +193,24 @@ class EventSpec(_Section):
     every: Scalar | None = None
     rate: Scalar | None = None
     on: Names | None = None
+    sources: Names | None = Field(None, alias="from")
+    clock: str | None = None
+    first: Scalar | None = None
+    last: Scalar | None = None
+    most: Scalar | None = None
+    to: str | None = None
 
 
 class OutcomeSpec(_Section):
     states: dict[str, Scalar] = {}
-    transitions: dict[str, Scalar] = {}
+    transitions: Annotated[
+        dict[str, Scalar], BeforeValidator(_dotted, dict[str, Scalar | dict[str, Scalar]])
+    ] = {}
     initial: Scalar = 0.0
-    discount: Scalar = 0.0
+    discount: Annotated[Any, BeforeValidator(_discount, Scalar | list[list[Scalar]])] = 0.0
     per: Unit | None = None
+    events: dict[str, Scalar] = {}
+    final: dict[str, Scalar] = {}
 
 
 class StrategySpec(_Section):
@@ -246,6 +293,10 @@ class ModelSpec(_Section):
     measures: dict[str, MeasureSpec] = {}
     contact: ContactSpec | None = None
     run: RunSpec = Field(default_factory=RunSpec)
+    curves: dict[str, Annotated[CurveSpec, BeforeValidator(_curve, str | CurveSpec)]] = {}
+    partition: dict[str, str] = {}
+    branches: dict[str, dict[str, Scalar]] = {}
+    matrix: dict[str, Annotated[Any, BeforeValidator(_row, dict[str, Scalar] | bool | Scalar)]] = {}
 
 
 _EXPECTED = {
@@ -254,8 +305,14 @@ _EXPECTED = {
     "list_type": "a list in square brackets",
     "tuple_type": "a list in square brackets",
     "string_type": "text in quotes",
+    "too_long": "a list with fewer items",
     "too_short": "a list with at least one item",
 }
+
+
+def is_tree(spec: ModelSpec) -> bool:
+    """Whether a run of no length has anything to give."""
+    return bool(spec.branches) or not (spec.transitions or spec.matrix or spec.partition)
 
 
 def validate(mapping: Mapping[str, Any], root: Place) -> ModelSpec:

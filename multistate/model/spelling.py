@@ -11,14 +11,15 @@ from multistate.model.spec import ModelSpec
 _QUOTED = re.compile(r"'([^']*)'|\"([^\"]*)\"")
 _OWN_NAMES = ("age", "sex", "state", "duration", "id")
 _YEARS = ("", "year", "years", "y", "yr", "yrs")
-_WORDED = {"population", "formulas", "transitions", "arrivals", "events", "outcomes", "contact"}
+WORDED = {"population", "formulas", "transitions", "arrivals", "events", "outcomes", "contact"}
+WORDED |= {"curves", "partition", "branches", "matrix"}
 
 
 class Spelling:
     """Where the model spells a label in two ways, a file's is left as it is."""
 
     def __init__(self, spec: ModelSpec) -> None:
-        written = list(_texts(spec.model_dump(include=_WORDED, exclude={"population": {"file"}})))
+        written = list(_texts(spec.model_dump(include=WORDED, exclude={"population": {"file"}})))
         labels = {a or b for text in written for a, b in _QUOTED.findall(text)} | {*spec.states}
         for table in spec.tables.values():
             labels.update(_texts(table.rows), (MALE, FEMALE) if table.life_table else ())

@@ -1,6 +1,6 @@
 """Reads `[population]` and `[arrivals]`: who is there, and who joins."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -13,9 +13,11 @@ from multistate.expressions.nodes import Node, leaf, substitute
 from multistate.expressions.parse import forbid, parse, parse_number
 from multistate.expressions.scope import RESERVED, Value, is_name
 from multistate.expressions.source import Place
+from multistate.model.branches import STAY, Branch, Path, chances_in, jointly, paths_to
 from multistate.model.definition import Arrival, Entrants, Expression, Population
 from multistate.model.namespace import ModelScope
 from multistate.model.sections.fields import PERSONAL, as_length, expression, state_index
+from multistate.model.sections.moves.branches import BranchReader
 from multistate.model.sections.people_sources import People, open_people
 from multistate.model.spec import ArrivalSpec, FileSpec, PopulationSpec
 
@@ -26,8 +28,11 @@ _TOO_EARLY = "people are drawn before the run starts"
 class PopulationReader:
     """Reads the population and then the arrivals, which inherit its attributes."""
 
-    def __init__(self, spec: PopulationSpec, place: Place, scope: ModelScope) -> None:
+    def __init__(
+        self, spec: PopulationSpec, place: Place, scope: ModelScope, branches: BranchReader
+    ) -> None:
         self._spec, self._place, self._scope = spec, place, scope
+        self._branches, self._paths, self._first_branches = branches, list[Path](), list[Branch]()
         self._columns: dict[str, Array] = {}
         self._texts = {"state"}
         self._attributes: dict[str, Expression] = {}
@@ -64,13 +69,21 @@ class PopulationReader:
             size = max(1, round(register.people)) if size is None else size
         elif size is None and spec.state is None and counts:
             size = sum(counts.values())
-        entrants = Entrants(self._attributes, self._shares, self._duration, self._clocks)
+        if counts and self._first_branches:
+            raise (place / "counts").error(
+                "counts does not go with a start at a branch. Use shares."
+            )
+        ways = (tuple(self._paths) if self._first_branches else (), tuple(self._first_branches))
+        entrants = Entrants(self._attributes, self._shares, self._duration, self._clocks, *ways)
         return Population(size, entrants, counts, register, self._written)
 
-    def arrival(self, name: str, spec: ArrivalSpec, place: Place) -> Arrival:
-        """A stream of arrivals. Attributes that it omits are drawn as for the population."""
-        scope = self._scope
-        target = state_index(spec.to, place / "to", scope.states)
+    def arrivals(self, name: str, spec: ArrivalSpec, place: Place) -> Iterator[Arrival]:
+        """A stream of arrivals, or one for each path through its branch.
+
+        Attributes that it omits are drawn as for the population.
+        """
+        scope, to = self._scope, self._entrance(spec.to, place / "to")
+        forbid(chances_in(to), place / "to", PERSONAL, "the branch divides the stream itself")
         why = "it is the rate for the whole population"
         rate = expression(spec.rate, place / "rate", scope, without=PERSONAL, why=why)
         given = {}
@@ -88,8 +101,18 @@ class PopulationReader:
                 scope.values[attribute] = Value(known.node, known.labels | value.labels)
             given[attribute] = Expression(value.node, here)
         start = Expression(nodes.ZERO, place)
-        entrants = Entrants(given, {target: Expression(nodes.ONE, place)}, start, {})
-        return Arrival(name, target, rate, entrants)
+        for path in paths_to(to):
+            own = ".".join([name, *(arm.partition(".")[2] for arm in path.arms)])
+            ways = (Path((name, *path.arms), (), path.target),) if path.arms else ()
+            entrants = Entrants(given, {path.target: Expression(nodes.ONE, place)}, start, {}, ways)
+            share = Expression(rate.node * jointly(path.chances), rate.place)
+            yield Arrival(own, path.target, share, entrants)
+
+    def _entrance(self, name: str, place: Place, *, key: bool = False) -> Branch | int:
+        to = self._branches.destination(name, place, key=key)
+        if any(path.target == STAY for path in paths_to(to)):
+            raise place.error(f"{name!r} can end in stay, but these people are in no state yet.")
+        return to
 
     def completed(self, arrival: Arrival, needed: set[str]) -> Arrival:
         """`arrival` with every attribute. A file's column that nothing reads is left empty."""
@@ -170,12 +193,18 @@ class PopulationReader:
         written = self._spec.state if self._spec.state is not None else {states[0]: 1.0}
         if not written:
             raise place.error("Name a state, or give the share of people in each.")
-        return {
-            state_index(name, place / name, states, key=True): self._drawn(
-                parse_number(share, place / name, self._scope), place / name, "state"
-            )
-            for name, share in written.items()
-        }
+        shares: dict[int, Expression] = {}
+        for name, share in written.items():
+            to, here = self._entrance(name, place / name, key=True), place / name
+            node = self._drawn(parse_number(share, here, self._scope), here, "state").node
+            if isinstance(to, Branch):
+                to = to.mapped(lambda x: self._drawn(x.node, x.place, "state"))
+                self._first_branches.append(to)
+            for path in paths_to(to):
+                self._paths.append(replace(path, chances=(node, *path.chances)))
+                known = shares[path.target].node if path.target in shares else nodes.ZERO
+                shares[path.target] = Expression(known + jointly(self._paths[-1].chances), here)
+        return shares
 
     def _shares_from(self, file: People) -> Mapping[int, Expression]:
         self._columns["state"], column = file.states(), leaf("column", "state")

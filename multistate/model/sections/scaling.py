@@ -13,10 +13,10 @@ from multistate.errors import ModelError
 from multistate.expressions.source import Keys, Place
 from multistate.expressions.syntax import Syntax
 from multistate.model.spec import ModelSpec
+from multistate.model.spelling import WORDED
 
 Use = Literal["divided", "chance", "amount", "other"]
 _OF_CHANCES = {"to_prob", "to_rate", "bernoulli", "logit"}
-_SECTIONS = {"population", "formulas", "transitions", "arrivals", "events", "outcomes", "contact"}
 _MOST_FOLLOWED = 10_000
 
 
@@ -26,7 +26,7 @@ class Uses:
     def __init__(self, spec: ModelSpec, root: Place) -> None:
         self._parameters = {name: item.value for name, item in spec.parameters.items()}
         self._trees: dict[Keys, ast.expr] = {}
-        for keys, text in _texts(spec.model_dump(include=_SECTIONS), ()):
+        for keys, text in _texts(spec.model_dump(include=WORDED), ()):
             try:
                 self._trees[keys] = Syntax(text, root).tree
             except ModelError:
@@ -131,6 +131,8 @@ class Uses:
 def _ending(keys: Keys) -> tuple[Use, str]:
     if keys[0] == "formulas" or "attributes" in keys[1:3]:
         return "other", str(keys[-1])
+    if keys[0] in ("branches", "matrix"):
+        return "chance", ""
     if keys[-1] in ("rate", "prob") or keys[:2] == ("population", "state"):
         return "chance", ""
     return "amount" if keys[0] == "outcomes" else "other", ""

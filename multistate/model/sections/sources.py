@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from multistate.expressions.source import Place
 from multistate.model.namespace import ModelScope
@@ -36,3 +36,8 @@ def accounted(sheet: "Sheet", file: str, place: Place, scope: ModelScope) -> "Sh
     scope.sources[f"{place}: {file}"] = list(sheet.account)
     scope.doubts = [*scope.doubts, sheet.doubts]
     return sheet
+
+
+def remembered(key: str, place: Place) -> dict[str, Any] | None:
+    """What stands for the file of a curve or of the matrix, in a model that was made before."""
+    return place.source.contents.tables.get(f"[{key}]") if place.source.contents else None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.errors import Blame, ModelError, unknown
-from multistate.expressions.nodes import Numbers
+from multistate.expressions.nodes import Node, Numbers
 from multistate.expressions.source import Place
 from multistate.expressions.table import Table
 from multistate.expressions.units import unit_length
@@ -18,6 +19,7 @@ from multistate.files.bands import band_in, is_all_ages
 from multistate.files.cells import folded, is_number
 from multistate.files.vocabulary import period_in, sexes_of
 from multistate.model.namespace import ModelScope
+from multistate.model.sections.fields import NOT_CONSTANT, expression, once
 from multistate.model.sections.sources import READING, open_sheet
 from multistate.model.spec import TableSpec
 
@@ -25,11 +27,12 @@ if TYPE_CHECKING:
     from multistate.files.sheet import Sheet
 
 Row = Sequence[float | str]
+_MOST_FORMULAS = 1_000
 _READING = ("keys", "value", "where", "per", *READING)
 _KEYS_WITH = {
-    "rows": ("keys", "default"),
-    "file": (*_READING, "default"),
-    "life_table": (*_READING, "kind"),
+    "rows": ("keys", "default", "interpolate"),
+    "file": (*_READING, "default", "interpolate"),
+    "life_table": (*_READING, "kind", "interpolate"),
 }
 
 
@@ -43,7 +46,7 @@ def build_table(name: str, spec: TableSpec, place: Place, scope: ModelScope) -> 
     if (contents := place.source.contents) and name in contents.tables and spec.rows is None:
         spec = TableSpec.model_construct(**contents.tables[name])
     if spec.life_table is not None:
-        return _life_table(name, spec.life_table, spec, place, scope)
+        return _interpolated(_life_table(name, spec.life_table, spec, place, scope), spec, place)
     if spec.keys is None:
         raise place.error(
             'Say what the table is looked up by, as in keys = ["age", "sex"].', key=True
@@ -64,7 +67,27 @@ def build_table(name: str, spec: TableSpec, place: Place, scope: ModelScope) -> 
         table = _grid(name, spec.keys, list(zip(*columns, strict=True)), sheet.error)
     if spec.default is not None and spec.default not in table.levels[-1]:
         raise (place / "default").error(unknown("label", spec.default, map(str, table.levels[-1])))
-    return replace(table, default=spec.default)
+    if table.written:
+        scope.formulas_in_tables[name] = once(partial(_formulas, table, spec, place, scope), place)
+    return _interpolated(replace(table, default=spec.default), spec, place)
+
+
+def _interpolated(table: Table, spec: TableSpec, place: Place) -> Table:
+    numeric = [
+        x for x, y in zip(table.keys, table.levels, strict=True) if not isinstance(y[0], str)
+    ]
+    if spec.interpolate not in (None, *numeric):
+        raise (place / "interpolate").error(unknown("key of numbers", spec.interpolate, numeric))
+    return replace(table, interpolate=spec.interpolate)
+
+
+def _formulas(table: Table, spec: TableSpec, place: Place, scope: ModelScope) -> list[Node]:
+    """The expressions among a table's values."""
+    rows = {row[-1]: place / "rows" / index for index, row in enumerate(spec.rows or ())}
+    why = "a table's values read parameters alone. Make it a key"
+    return [
+        expression(x, rows[x], scope, without=NOT_CONSTANT, why=why).node for x in table.written
+    ]
 
 
 def _block(sheet: "Sheet", keys: list[str], value: str) -> tuple["Sheet", list[str]]:
@@ -163,9 +186,9 @@ def _life_table(name: str, file: str, spec: TableSpec, place: Place, scope: Mode
 def _grid(name: str, keys: list[str], rows: Sequence[Row], blame: Blame) -> Table:
     if not rows:
         raise blame("The table has no rows. Add some.", None)
-    values: dict[tuple[float | str, ...], float] = {}
+    values: dict[tuple[float | str, ...], float | str] = {}
     for index, row in enumerate(rows):
-        if len(row) != len(keys) + 1 or isinstance(row[-1], str):
+        if len(row) != len(keys) + 1:
             raise blame(f"A row should give {', '.join(keys)}, and then a number.", index)
         for key, entry, first in zip(keys, row, rows[0], strict=False):
             if isinstance(entry, str) != isinstance(first, str):
@@ -182,8 +205,17 @@ def _grid(name: str, keys: list[str], rows: Sequence[Row], blame: Blame) -> Tabl
     if math.prod(shape) > len(values):
         missing = next(key for key in product(*levels) if key not in values)
         raise blame(f"Table {name!r} has no row for {_describe(keys, missing)}. Add one.", None)
-    grid = np.array([values[key] for key in product(*levels)]).reshape(shape)
-    return Table(tuple(keys), levels, Numbers(grid, name))
+    cells = [values[key] for key in product(*levels)]
+    written = dict.fromkeys(cell for cell in cells if isinstance(cell, str))
+    if len(written) > _MOST_FORMULAS:
+        raise blame(f"A table has at most {_MOST_FORMULAS:,} different expressions.", None)
+    grid = np.array([0 if isinstance(cell, str) else cell for cell in cells], float).reshape(shape)
+    table = Table(tuple(keys), levels, Numbers(grid, name), written=tuple(written))
+    if not written:
+        return table
+    numbers: dict[float | str, float] = {text: index + 1.0 for index, text in enumerate(written)}
+    choices = np.array([numbers.get(cell, 0) for cell in cells]).reshape(shape)
+    return replace(table, choices=Numbers(choices, name))
 
 
 def _describe(keys: list[str], row: Row) -> str:

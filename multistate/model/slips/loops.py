@@ -9,6 +9,7 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.expressions import nodes
+from multistate.expressions.distributions import Distribution
 from multistate.expressions.evaluate import evaluate
 from multistate.model.definition import Definition, Expression, Transition
 from multistate.model.slips.probe import Finding, Probe, Setting, about, percent
@@ -47,8 +48,8 @@ def _timed_exits(model: Definition, state: int, loop: Transition) -> list[Transi
         for item in model.exits(state)
         if item is not loop
         and "duration" in model.within(state, item.value.node).ops
-        and not (item.wait and item.wait.name == "exponential")
-        and model.spec.transitions[item.name].clock is None
+        and not (isinstance(item.wait, Distribution) and item.wait.name == "exponential")
+        and getattr(model.spec.transitions.get(item.name), "clock", None) is None
     ]
 
 

@@ -7,6 +7,7 @@ from functools import partial
 from multistate._arrays import Array
 from multistate.model.definition import Definition
 from multistate.model.parameters import constants
+from multistate.model.slips.events import event_slips
 from multistate.model.slips.limits import limit_probes
 from multistate.model.slips.loops import loop_probes
 from multistate.model.slips.probe import Probe, Setting
@@ -24,7 +25,8 @@ def slips_in_run(
         probes = [*loop_probes(model), *scale_probes(model)]
         if step is not None:
             probes += [*limit_probes(model), *step_probes(model, step)]
-        return [*model.misread, *instants(model, stepped=step is not None)], probes
+        certain = [*model.misread, *instants(model, stepped=step is not None), *event_slips(model)]
+        return certain, probes
 
     certain, probes = model.cached(("slips", step), prepare)
     return certain + tried(probes, Setting(model, {}, step, until), strategies, values)

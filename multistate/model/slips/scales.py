@@ -8,7 +8,7 @@ from functools import partial
 from multistate.expressions import nodes
 from multistate.expressions.evaluate import evaluate
 from multistate.expressions.units import unit_length
-from multistate.model.definition import Definition, Outcome, Transition
+from multistate.model.definition import Definition, Expression, Outcome, Transition
 from multistate.model.slips.probe import Finding, Probe, Setting, about, percent
 from multistate.model.slips.stay import Stay, is_fixed
 
@@ -22,12 +22,11 @@ _DEAD = re.compile(r"dead|death|died|deceased", re.I)
 def scale_probes(model: Definition) -> Iterator[Probe]:
     """The probes for outcomes, and for waits on age."""
     for outcome in model.outcomes:
-        if outcome.discount.node is not nodes.ZERO:
-            yield Probe(model, [outcome.discount.node], partial(_discount, outcome))
+        for rate in (rate for rate in outcome.discounts if rate.node is not nodes.ZERO):
+            yield Probe(model, [rate.node], partial(_discount, rate))
         is_utility = _UTILITY.fullmatch(outcome.name)
         for state, amount in outcome.states.items():
-            is_dead = not model.exits(state) and _DEAD.fullmatch(model.states[state])
-            if is_dead and (is_utility or _COST.fullmatch(outcome.name)):
+            if is_dead(model, state) and (is_utility or _COST.fullmatch(outcome.name)):
                 if amount.node.ops.isdisjoint({"time", "duration", "clock", "attr"}):
                     yield Probe(model, [amount.node], partial(_after_death, outcome, state))
             elif is_utility:
@@ -37,9 +36,14 @@ def scale_probes(model: Definition) -> Iterator[Probe]:
             yield Probe(model, item.reads, partial(_birthday, item))
 
 
-def _discount(outcome: Outcome, setting: Setting) -> Finding:
+def is_dead(model: Definition, state: int) -> bool:
+    """Whether a state is called dead, and no transition leaves it."""
+    return not model.exits(state) and bool(_DEAD.fullmatch(model.states[state]))
+
+
+def _discount(written: Expression, setting: Setting) -> Finding:
     model = setting.model
-    rate = float(evaluate(outcome.discount.node, setting.constants))
+    rate = float(evaluate(written.node, setting.constants))
     years, periods = setting.until / model.year, model.year / float(model.cycle or 1)
     if rate > _HIGHEST_DISCOUNT:
         meant = rate / 100 if rate >= 1 else 1 / rate - 1 if rate > 0.9 else rate / 10
@@ -57,7 +61,7 @@ def _discount(outcome: Outcome, setting: Setting) -> Finding:
         f"worth {worth(rate)}, against {worth(meant)} at {percent(meant)}. For that, write "
         f"{about(meant)}."
     )
-    return Finding(outcome.discount.place.warning(text))
+    return Finding(written.place.warning(text))
 
 
 def _utility(outcome: Outcome, state: int, setting: Setting) -> Finding:
@@ -94,7 +98,7 @@ def _after_death(outcome: Outcome, state: int, setting: Setting) -> Finding:
 def _birthday(item: Transition, setting: Setting) -> Finding:
     assert item.wait is not None
     model, stay = setting.model, Stay(setting, item.sources[0], item.reads)
-    written = float(stay.value(item.wait.arguments[0]).mean())
+    written = float(stay.value(item.wait.parts[0]).mean())
     if not (0 < written <= 120 and stay.remaining(item).max() == 0):
         return Finding()
     text = (

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from multistate._arrays import Array
 from multistate.expressions import nodes
-from multistate.expressions.distributions import WAITS, Distribution
+from multistate.expressions.curves.curve import Curve
 from multistate.expressions.evaluate import evaluate, evaluate_parts
 from multistate.expressions.nodes import Node, leaf
 from multistate.model.definition import Definition, Transition
@@ -25,14 +25,15 @@ def is_entered(model: Definition, state: int) -> bool:
     """Whether a stay in `state` can begin after time 0."""
 
     def targets() -> set[int]:
-        return {x.target for x in model.transitions} | {x.target for x in model.arrivals}
+        moved = map(model.targets, range(len(model.states)))
+        return {x.target for x in model.arrivals}.union(*moved)
 
     return state in model.cached("entered states", targets)
 
 
 def is_fixed(transition: Transition) -> bool:
     """Whether the transition comes after a fixed wait."""
-    return transition.wait is not None and transition.wait.name == "fixed"
+    return transition.wait is not None and transition.wait.is_fixed
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class Stay:
     def remaining(self, transition: Transition) -> Array:
         """How long a fixed wait has to run."""
         assert transition.wait is not None
-        left = self.value(transition.wait.arguments[0]) - self._clock(transition, 0.0)
+        left = self.value(transition.wait.parts[0]) - self._clock(transition, 0.0)
         return np.maximum(left, 0)
 
     def follow(
@@ -128,11 +129,9 @@ class Stay:
                 left = self.remaining(item)
                 hazard = _CERTAIN * ((edges[:-1] <= left) & (left < edges[1:]))
             else:
-                held = {
-                    leaf("argument", n): self.value(x) for n, x in enumerate(item.wait.arguments)
-                }
+                held = {leaf("argument", x): self.value(x) for x in item.wait.parts}
                 held[_READING] = self._clock(item, edges)
-                hazard = np.diff(np.minimum(evaluate(_cumulative(item.wait.name), held), 1e300))
+                hazard = np.diff(np.minimum(evaluate(_cumulative(item.wait), held), 1e300))
             gathered.append(_usable(hazard, _CERTAIN))
         return gathered
 
@@ -159,10 +158,9 @@ def _usable(values: Array, most: float) -> Array:
     return np.minimum(np.fmax(values, 0), most)
 
 
-@cache
-def _cumulative(family: str) -> Node:
-    arguments = tuple(leaf("argument", n) for n in range(len(WAITS[family].arguments)))
-    return Distribution(family, arguments).cumulative(_READING)
+@lru_cache(maxsize=256)
+def _cumulative(wait: Curve) -> Node:
+    return wait.mapped(lambda part: leaf("argument", part)).cumulative(_READING)
 
 
 def whole_steps(count: int) -> Array:

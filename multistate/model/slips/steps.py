@@ -31,20 +31,19 @@ def step_probes(model: Definition, step: Fraction) -> Iterator[Probe]:
     """The probes for a step. A `prob` is written for its cycle, and needs none."""
     for state in range(len(model.states)):
         exits = model.exits(state)
-        if not exits or exits[0].kind == "prob":
+        if not exits or exits[0].kind == "prob" or model.is_partitioned:
             continue
         reads = [node for item in exits for node in item.reads]
         # These tell a probe that a wait's hazard is not in proportion to its arguments.
-        reads += [
-            x.wait.family.cumulative(x.value.node, *x.wait.arguments) for x in exits if x.wait
-        ]
+        reads += [nodes.apply("exp", part) for x in exits if x.wait for part in x.wait.parts]
         for item in exits:
             if is_fixed(item) and item.value.node.op in ("duration", "clock"):
                 yield Probe(model, item.reads, partial(_fixed_wait, state, item))
         steady = [item for item in exits if "count" not in item.value.node.ops]
         if not all(map(is_fixed, steady)) and _stay_matters(model, state):
             yield Probe(model, reads, partial(_short_stay, state, steady))
-        turning = [x for x in exits if not x.wait and _may_turn(x.value.node, step / model.year)]
+        rates = [x for x in exits if not (x.wait or x.curve)]
+        turning = [x for x in rates if _may_turn(x.value.node, step / model.year)]
         if turning:
             yield Probe(model, reads, partial(_turning_hazard, state, turning))
     for outcome in model.outcomes if model.cycle is None else ():
@@ -58,7 +57,7 @@ def _stay_matters(model: Definition, state: int) -> bool:
     return (
         is_entered(model, state)
         or any(state in outcome.states for outcome in model.outcomes)
-        or any(model.exits(item.target) for item in model.exits(state))
+        or any(map(model.exits, model.targets(state)))
     )
 
 

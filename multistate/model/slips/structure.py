@@ -16,7 +16,7 @@ def unreached_states(model: Definition) -> Iterator[str]:
     reached |= {*population.counts, *(arrival.target for arrival in model.arrivals)}
     pending = list(reached)
     while pending:
-        new = {item.target for item in model.exits(pending.pop())} - reached
+        new = model.targets(pending.pop()) - reached
         reached |= new
         pending += new
     if missed := [name for state, name in enumerate(model.states) if state not in reached]:
@@ -52,7 +52,7 @@ def run_length(model: Definition) -> Iterator[str]:
             'passes one. Write it under [run], as in until = "10 years".'
         )
     elif run.until is not None:
-        until = length(run.until, model.time_unit)
+        until = length(run.until, model.time_unit, zero=True)
         if late := [time for time in times if time > until]:
             yield (model.root / "run" / "times").warning(
                 f"the run ends at {float(until):g}, so results leave out {len(late)} of these "

@@ -1,0 +1,1 @@
+"""Reads the sections that say how people move."""
