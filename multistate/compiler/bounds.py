@@ -32,10 +32,14 @@ _RISING = {
     "expm1": None,
     "floor": None,
     "moving": None,
+    "log_ndtr": None,
     "log": 0.0,
     "sqrt": 0.0,
     "log1p": -1.0,
 }
+
+
+_LEAST_GAMMA = 1.4616321449683623  # where the gamma function is least
 
 
 @dataclass(frozen=True)
@@ -183,6 +187,17 @@ def _combine(node: Node, args: list[Range]) -> Range:
             return _either(*args)
         case "stretch":
             return Range(*(apply(op, lesser(end, 1)) for end in (first.low, first.high)))
+        case "sin":
+            return _sine(first)
+        case "gammainc" | "gammaincc":
+            ends = ((first.high, args[1].low), (first.low, args[1].high))
+            found = [apply(op, greater(shape, 1e-300), greater(x, 0)) for shape, x in ends]
+            low, high = found if op == "gammainc" else found[::-1]
+            return Range(low, high, (first.low <= 0) + (args[1].low < 0))
+        case "gammaln":
+            nearest = lesser(greater(_LEAST_GAMMA, first.low), first.high)
+            high = greater(apply(op, first.low), apply(op, first.high))
+            return Range(apply(op, nearest), where(first.low > 0, high, INFINITY), first.low <= 0)
         case "band":
             return _rising(node, first, float(node.value.values[0]))
         case "cell":
@@ -194,6 +209,18 @@ def _rising(node: Node, span: Range, least: float | None) -> Range:
     ends = [end if least is None else greater(end, least) for end in (span.low, span.high)]
     low, high = (apply(node.op, end, value=node.value) for end in ends)
     return Range(low, high, ZERO if least is None else span.low < least)
+
+
+def _sine(span: Range) -> Range:
+    def holds(phase: float) -> Node:
+        low, high = (apply("floor", (end - phase) / math.tau) for end in (span.low, span.high))
+        return low < high
+
+    first, last = apply("sin", span.low), apply("sin", span.high)
+    return Range(
+        where(holds(-math.pi / 2), -1, lesser(first, last)),
+        where(holds(math.pi / 2), 1, greater(first, last)),
+    )
 
 
 def _magnitude(span: Range) -> Range:

@@ -10,7 +10,7 @@ from functools import reduce
 
 import numpy as np
 
-from multistate.compiler.process import T
+from multistate.compiler.lowering import T
 from multistate.expressions import nodes
 from multistate.expressions.nodes import INFINITY, NAN, ONE, ZERO, Node, Numbers, apply, where
 

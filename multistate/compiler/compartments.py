@@ -8,6 +8,7 @@ the starting people, so groups merge as soon as nothing tells them apart.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -16,8 +17,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
+from multistate.compiler.exits import Exit
+from multistate.compiler.groups.changes import Base, changed, endless_changes
+from multistate.compiler.instants.opening import unsound_opening
 from multistate.compiler.liveness import averaged_slots, live_slots
-from multistate.compiler.process import FIRST_CLOCK, STATE, Exit, Process
+from multistate.compiler.lowering import ENTERED, FIRST_CLOCK, STATE
+from multistate.compiler.process import Process
 from multistate.errors import ModelError
 from multistate.expressions import nodes
 from multistate.expressions.evaluate import Inputs
@@ -32,7 +37,7 @@ MOST_BASES = 500_000
 MOST_DIMENSIONS = 3
 FIXED = NOW = -1  # a slot that has one value; a dimension that begins with the move
 
-Base = tuple[int, tuple[float, ...], tuple[int, ...]]  # state, values, dimension of each slot
+_MOST_CHANGES = 200  # in a row, each to values that no one has had
 
 
 @dataclass(frozen=True)
@@ -66,7 +71,7 @@ class Compartments:
         self._bases: list[Base] = []
         self._routes: dict[tuple[int, tuple[int, ...]], list[_Route]] = {}
         self.start, *self.arrivals = map(self._inlet, people, people.values())
-        links = [link for base in self._bases for link in self._links(base)]
+        links = self._all_links()
         # For each base's exits in turn: the base reached, and the origin of each of its dimensions.
         self.links = np.array(links, np.int64).reshape(-1, 1 + MOST_DIMENSIONS)
         self.states = np.array([base[0] for base in self._bases], np.int64)
@@ -119,12 +124,18 @@ class Compartments:
         size = float(self.constants[nodes.SIZE])
         expected = origin.expected(people.weights, shares, max(size, 1))
         bases = np.full(shares.shape, -1)
-        for option, state in enumerate(states):
-            there = expected[:, option] > 0
-            _check_events(process, rows[there, option])
-            rows[there, option], bases[there, option] = self._enter(
-                state, rows[there, option], expected[there, option], arriving=not origin.is_start
-            )
+        for option in range(len(states)):
+            _check_events(process, rows[expected[:, option] > 0, option])
+            for state in (
+                np.unique(rows[expected[:, option] > 0, option, STATE]).astype(int).tolist()
+            ):
+                there = (expected[:, option] > 0) & (rows[:, option, STATE] == state)
+                rows[there, option], bases[there, option] = self._enter(
+                    state,
+                    rows[there, option],
+                    expected[there, option],
+                    arriving=not origin.is_start,
+                )
         return Inlet(people, states, shares, rows, bases)
 
     def _enter(
@@ -145,16 +156,16 @@ class Compartments:
         return rows, np.array(bases, int)[group]
 
     def _check_count(self, state: int, rows: Array) -> None:
-        """Refuse too many bases before the slow work of listing them. Attributes never change."""
+        """Refuse too many bases before the slow work of listing them. Events only add to them."""
         if len(rows) * len(self._live) <= MOST_BASES:
             return
-        reached, count = [state], 0
+        reached, found = [state], 0
         for source in reached:
             reached += {edge.target for edge in self.process.exits[source]} - {*reached}
             slots = [x for x in self._live[source] if x >= self.clock_count]
             slots = [x for x in slots if x not in self._averaged]
-            count += len(np.unique(sum(rows[:, x] * math.sqrt(x + math.pi) for x in slots)))
-            if count > MOST_BASES:
+            found += len(np.unique(sum(rows[:, x] * math.sqrt(x + math.pi) for x in slots)))
+            if found > MOST_BASES:
                 raise _too_many_bases()
 
     def _number(self, base: Base) -> int:
@@ -165,14 +176,40 @@ class Compartments:
             self._bases.append(base)
         return self._numbers[base]
 
-    def _links(self, base: Base) -> Iterator[tuple[int, ...]]:
+    def _all_links(self) -> list[list[int]]:
+        """The links of every base in turn. Each round follows one more change of attributes."""
+        links, done, most = list[list[int]](), 0, self.process.model.form.most_changes
+        for changes in itertools.count():
+            waiting: dict[Exit, list[tuple[int, Base, Base]]] = {}
+            while done < len(self._bases):
+                for edge, target, origins in self._steps(base := self._bases[done]):
+                    if edge.changes:
+                        waiting.setdefault(edge, []).append((len(links), base, target))
+                    links.append([-1 if edge.changes else self._number(target), *origins])
+                done += 1
+            if not waiting:
+                break
+            if most is None and changes > _MOST_CHANGES:
+                raise endless_changes(self.process, next(iter(waiting)))
+            for edge, own in waiting.items():
+                places, sources, targets = zip(*own, strict=True)
+                if most is None or changes < most:
+                    targets = changed(
+                        self.process, edge, self._live, self.constants, sources, targets
+                    )
+                for place, target in zip(places, targets, strict=True):
+                    links[place][0] = self._number(target)
+        return links
+
+    def _steps(self, base: Base) -> Iterator[tuple[Exit, Base, list[int]]]:
+        """Each exit of a base, where it leads but for its changes, and its clocks' origins."""
         state, values, pattern = base
         if (routes := self._routes.get((state, pattern))) is None:
             routes = [self._route(edge, pattern) for edge in self.process.exits[state]]
             self._routes[state, pattern] = routes
         padded = (*values, 0.0)
-        for target, places, new_pattern, origins in routes:
-            yield self._number((target, tuple([padded[x] for x in places]), new_pattern)), *origins
+        for edge, places, new_pattern, origins in routes:
+            yield edge, (edge.target, tuple([padded[x] for x in places]), new_pattern), origins
 
     def _route(self, edge: Exit, pattern: tuple[int, ...]) -> _Route:
         place_of = {slot: place for place, slot in enumerate(self._live[edge.source])}
@@ -190,19 +227,21 @@ class Compartments:
             raise too_many(f"over {MOST_DIMENSIONS} clocks that begin at different times")
         origins += [NOW] * (MOST_DIMENSIONS - len(origins))
         places = [place_of[slot] for slot in self._live[edge.target]]
-        return _Route(edge.target, places, tuple(new_pattern), origins)
+        return _Route(edge, places, tuple(new_pattern), origins)
 
 
 class _Route(NamedTuple):
     """What an exit does to every base of one state and pattern."""
 
-    target: int
+    edge: Exit
     places: list[int]  # where each new value is among the old; -1 for a clock that is a dimension
     pattern: tuple[int, ...]
     origins: list[int]
 
 
 def _check_events(process: Process, rows: Array) -> None:
+    if not np.isfinite(rows[:, [STATE, ENTERED]]).all():
+        raise unsound_opening(process.model)
     for event in process.model.events:
         for name, change in event.changes.items():
             if not np.isfinite(rows[:, process.attribute_slots[name]]).all():

@@ -12,13 +12,14 @@ from llvmlite import ir
 from multistate.compiler.functions import compile_function
 from multistate.expressions.evaluate import SPECIAL
 from multistate.expressions.nodes import Node, Numbers, walk
+from multistate.expressions.roots import MOST_TURNS, SEARCH, given
 
 DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 POINTER = DOUBLE.as_pointer()
 GOLDEN, MIXERS = 0x9E3779B97F4A7C15, (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 _LIBRARY = {
-    **{name: f"llvm.{name}.f64" for name in ("exp", "log", "pow", "sqrt", "floor")},
+    **{name: f"llvm.{name}.f64" for name in ("exp", "log", "pow", "sqrt", "floor", "sin")},
     "abs": "llvm.fabs.f64",
     "expm1": "expm1",
     "log1p": "log1p",
@@ -93,11 +94,35 @@ class Emitter:
                 return self._band(node.value, args[0])
             case "cell":
                 return self._cell(node.value, args)
+            case "root":
+                return self._root(node.value, args)
             case "call":
                 if node.value not in self._keep:
                     self._keep[node.value] = compile_function(node.value)
                 return self._call(self._keep[node.value].address, args)
         raise NotImplementedError(f"no instructions for {op}")
+
+    def _root(self, turn: Sequence[Node], args: list[Any]) -> Any:
+        """Repeat a turn of the search until it settles."""
+        builder, entry = self.builder, self.builder.block
+        body, done = (builder.append_basic_block() for _ in range(2))
+        builder.branch(body)
+        builder.position_at_end(body)
+        opening = [INTEGER(1), *args[: len(turn) - 1]]
+        count, *search = carried = [builder.phi(value.type) for value in opening]
+        names = [*SEARCH, *map(given, range(len(args) - len(SEARCH)))]
+        inputs = dict(zip(names, [*search, *args[len(search) :]], strict=True))
+        inner = Emitter(builder, inputs.__getitem__, self._keep)
+        *following, goes_on = inner.emit(turn, inputs.__contains__)
+        closing = [builder.add(count, INTEGER(1)), *following]
+        for phi, before, after in zip(carried, opening, closing, strict=True):
+            phi.add_incoming(before, entry)
+            phi.add_incoming(after, builder.block)
+        has_turns = builder.icmp_signed("<", count, INTEGER(MOST_TURNS))
+        is_unsettled = builder.fcmp_ordered("!=", goes_on, DOUBLE(0))
+        builder.cbranch(builder.and_(has_turns, is_unsettled), body, done)
+        builder.position_at_end(done)
+        return following[0]
 
     def _unless_nan(self, value: Any, first: Any, second: Any) -> Any:
         return self.builder.select(self.builder.fcmp_ordered("ord", first, second), value, _NAN)

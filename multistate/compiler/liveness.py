@@ -1,9 +1,11 @@
 """Works out which parts of a person's row still matter, in each state."""
 
 from collections.abc import Iterable
+from itertools import chain
 
 from multistate.compiler.breaks import THRESHOLDS, Shape
-from multistate.compiler.process import FIRST_CLOCK, STATE, Process, at_least_zero
+from multistate.compiler.lowering import STATE, slot
+from multistate.compiler.process import Process, at_least_zero
 from multistate.expressions.nodes import Node, leaves, rewrite, walk
 
 
@@ -17,13 +19,20 @@ def _timing(process: Process, state: int) -> list[Node]:
     return [process.groups[state]] + [
         node
         for edge in process.exits[state]
-        for node in ((edge.clock, *edge.wait.arguments) if edge.wait else (edge.hazard,))
-        if node is not None
+        for node in (
+            *edge.timing,
+            *edge.conditions,
+            *edge.changes.values(),
+            *map(slot, edge.changes),
+        )
     ]
 
 
 def _amounts(process: Process, state: int) -> list[Node]:
-    return [*process.amounts[state], *(x for edge in process.exits[state] for x in edge.amounts)]
+    found = [x for edge in process.exits[state] for x in (*edge.amounts, *edge.counts)]
+    for stream, arrival in enumerate(process.model.arrivals):
+        found += chain(*process.on_arrival(stream)) if arrival.target == state else ()
+    return [*process.amounts[state], *process.finals[state], *found]
 
 
 def live_slots(process: Process) -> list[tuple[int, ...]]:
@@ -45,13 +54,14 @@ def averaged_slots(process: Process) -> set[int]:
     states = range(len(process.exits))
     amounts = [
         *process.initial_amounts(),
+        *process.openings[0].counts,
         *(x for state in states for x in _amounts(process, state)),
     ]
     timing = slots_read(node for state in states for node in _timing(process, state))
     chosen: set[int] = set()
-    for slot in sorted(slots_read(amounts) - timing):
-        if slot >= FIRST_CLOCK + len(process.clock_slots) and _is_linear(amounts, chosen | {slot}):
-            chosen.add(slot)
+    for index in sorted(slots_read(amounts) - timing):
+        if index in process.attribute_slots.values() and _is_linear(amounts, chosen | {index}):
+            chosen.add(index)
     return chosen
 
 

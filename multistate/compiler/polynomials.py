@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Sequence
 from itertools import product
 
-from multistate.compiler.process import T
+from multistate.compiler.lowering import T
 from multistate.expressions import nodes
 from multistate.expressions.nodes import ONE, ZERO, Node, apply, where
 

@@ -25,7 +25,7 @@ from multistate.expressions.nodes import ZERO, Node, leaf, lesser, walk
 
 _SIGNATURE = ir.FunctionType(DOUBLE, [POINTER, POINTER, POINTER, DOUBLE, DOUBLE])
 _VARYING = frozenset({"t", "u", "count", "scratch", "uniform", "column"})
-_COSTLY = SPECIAL | {"exp", "expm1", "log", "log1p", "pow", "stretch", "band", "call"}
+_COSTLY = SPECIAL | {"exp", "expm1", "log", "log1p", "pow", "stretch", "band", "call", "sin"}
 _MEMO_BITS = 9
 _MOST_KEYS = 3
 _ROLLS = 2**53

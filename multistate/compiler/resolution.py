@@ -14,9 +14,8 @@ from functools import reduce
 
 from multistate.compiler.bounds import bound
 from multistate.compiler.breaks import THRESHOLDS, Shape
-from multistate.compiler.process import T, U
+from multistate.compiler.lowering import T, U
 from multistate.expressions import nodes
-from multistate.expressions.evaluate import SPECIAL
 from multistate.expressions.nodes import ONE, ZERO, Node, apply, greater, lesser, where
 
 _MIDDLE = nodes.leaf("middle")
@@ -25,6 +24,7 @@ _MOST_CHANGE = 3.0
 # Beyond these, a value is as good as 0 or infinite beside anything that it is added to.
 _HUGE, _LOG_HUGE = 1e20, 46.0
 _LOW_POWER = 4
+_FAR_SCORE = 9.0  # standard deviations
 # Two curves that differ by less than this, in proportion, are one curve.
 _TIE = 1e-11
 _SAMPLES = (0.0, 0.31, 0.64, 1.0)
@@ -115,6 +115,12 @@ class _Checks:
         match node.op:
             case "exp" | "expm1":
                 return _spans_little(args[0])
+            case "sin":
+                low, high = _range(args[0])
+                return high - low <= _MOST_CHANGE / 2
+            case "log_ndtr":
+                low, high = (_clipped(end, -_FAR_SCORE, _FAR_SCORE) for end in _range(args[0]))
+                return high - low <= _MOST_CHANGE
             case "log":
                 return _keeps_its_size(args[0])
             case "log1p":
@@ -143,7 +149,7 @@ def _range(node: Node) -> tuple[Node, Node]:
     low, high = least - (most - least), most + (most - least)
     uses: dict[Node, int] = {}
     for part in nodes.walk([node]):
-        if "t" in part.ops and part.op in SPECIAL | {"call"}:
+        if "t" in part.ops and part.op == "call":
             return low, high
         uses[part] = (part is T) + sum(uses[arg] for arg in part.args)
     span = bound(node, {T: (T, U)})

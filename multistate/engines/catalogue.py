@@ -7,6 +7,8 @@ from typing import Literal
 
 from multistate.engines.contract import Plan, Work
 from multistate.errors import ModelError, unknown
+from multistate.expressions.curves.curve import moves
+from multistate.expressions.discrete import is_discrete
 from multistate.expressions.source import Place
 from multistate.model.definition import Definition
 
@@ -19,10 +21,17 @@ class Feature:
     asked: Callable[[Definition, frozenset[str]], Place | str | None]
 
 
-def _later_event(model: Definition, _: frozenset[str]) -> Place | None:
+def _unlisted_event(model: Definition, _: frozenset[str]) -> Place | None:
+    """Where events give attributes values that cannot be listed beforehand."""
     if len(model.events) > 1 and model.spec.run.order != "fixed":
         return model.root / "run" / "order"
-    return next((event.place for event in model.events if event.at != (0,)), None)
+    for event in (event for event in model.events if not event.is_only_at_start):
+        for name, change in event.changes.items():
+            if name == "age" or moves(change.node) or not is_discrete(change.node):
+                return change.place
+        if not is_discrete(event.when.node):
+            return event.when.place
+    return None
 
 
 FEATURES = {
@@ -30,7 +39,12 @@ FEATURES = {
         "`count()` in a rate",
         lambda model, _: model.interaction.place if model.interaction else None,
     ),
-    "events": Feature("events after time 0, or in a random order", _later_event),
+    "events": Feature(
+        "events with continuous draws or values, or in a random order", _unlisted_event
+    ),
+    "partition": Feature(
+        "`[partition]`", lambda model, _: model.root / "partition" if model.is_partitioned else None
+    ),
     "by": Feature("results `by` group", lambda model, _: "by" if model.subgroup_axes else None),
     "records": Feature(
         "records of people and events",
@@ -78,15 +92,20 @@ ENGINES = {
     for engine in (
         Engine("micro", "people", True, frozenset({"count", "events", "by", "records"})),
         Engine("leap", "counts", True, frozenset({"count", "by"})),
-        Engine("cohort", "expectation", True, frozenset({"count", "by"})),
+        Engine("cohort", "expectation", True, frozenset({"count", "by", "partition"})),
         Engine("des", "people", False, frozenset({"events", "by", "records"})),
         Engine("gillespie", "counts", False, frozenset({"count"})),
-        Engine("ode", "expectation", False, frozenset({"count", "by"})),
+        Engine("ode", "expectation", False, frozenset({"count", "by", "partition"})),
     )
 }
 
 
-def choose(name: str | None, model: Definition) -> Engine:
+def is_of_one_person(model: Definition) -> bool:
+    """Whether a model says nothing of how many people there are, and has no need to."""
+    return model.population.size is None and not (model.interaction or model.arrivals)
+
+
+def choose(name: str | None, model: Definition, *, has_size: bool = False) -> Engine:
     """The engine called `name`, or else the model's own choice."""
     choices = ["auto", *ENGINES]
     if model.spec.run.engine not in choices:
@@ -95,9 +114,13 @@ def choose(name: str | None, model: Definition) -> Engine:
     name = model.spec.run.engine if name is None else name
     if name not in choices:
         raise ModelError(unknown("engine", name, choices), key="engine")
-    if name == "auto":
+    if name == "auto" and (model.is_partitioned or (is_of_one_person(model) and not has_size)):
+        name = "cohort" if model.cycle else "ode"
+    elif name == "auto":
         name = "micro" if model.cycle else "gillespie" if model.interaction else "des"
-        name = "micro" if ENGINES[name].lacks(model, frozenset()) else name
+        has_later = not all(event.is_only_at_start for event in model.events)
+        is_beyond = ENGINES[name].lacks(model, frozenset()) or (name == "gillespie" and has_later)
+        name = "micro" if is_beyond else name
     return ENGINES[name]
 
 

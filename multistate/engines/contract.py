@@ -56,8 +56,8 @@ class Plan:
 
     @property
     def end(self) -> float:
-        """The end of the run, in ticks."""
-        return float(self.grid.steps if self.grid else self.until)
+        """The end of the run, in ticks. One of no length gets a tick in which nothing happens."""
+        return float(self.grid.steps if self.grid else self.until or 1)
 
     @cached_property
     def outputs(self) -> Array:

@@ -3,12 +3,13 @@
 from multistate.compiler.process import Process
 from multistate.engines.contract import Plan, Work
 from multistate.engines.people import independent
+from multistate.engines.people.partition import needs_stages
 from multistate.engines.runtime.rules import compile_rules
 
 
 def prepare(plan: Plan) -> Work:
     """Compile the model and divide its people into blocks."""
-    if plan.model.events or plan.model.subgroup_axes:
+    if needs_stages(plan):
         from multistate.engines.people.staged.jobs import divide
 
         return divide(plan, every_step=False)

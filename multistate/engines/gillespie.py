@@ -1,16 +1,19 @@
 """Counts in continuous time, one event at a time (see `doob`): the same law as `des`."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
+from multistate.compiler.groups.representatives import Rule
 from multistate.engines.compartments.builder import (
     CompartmentBuilder,
     by_base,
     fault_in,
     initial_amounts,
+    initial_flows,
     runs_of,
 )
 from multistate.engines.compartments.expectation import grouping
@@ -59,13 +62,20 @@ def prepare(plan: Plan) -> Work:
 class _Gillespie:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.builder = plan, CompartmentBuilder(plan)
-        self.rule, _, self.work = grouping(self.builder, IntegralMethod(plan))
+        self.rule, _, self.work = self._grouping(plan)
         self.compiled, self.reactions = compile_reactions(self.builder.process)
         self.stoichiometry = Stoichiometry(self.builder.process)
         self.initial_counts = InitialCounts(plan)
         self.outputs = output_times_of(plan).outputs
         # For people with clocks of their own. It grows as needed, and changes no path.
         self.room = min(plan.size + 2, 4_096)
+
+    def _grouping(self, plan: Plan) -> tuple[Rule, int, Work]:
+        """That of `ode`, which has no use for the time of people's last exit."""
+        if not plan.model.form.remembers:
+            return grouping(self.builder, IntegralMethod(plan))
+        plain = replace(plan, model=plan.model.in_form(replace(plan.model.form, remembers=False)))
+        return grouping(CompartmentBuilder(plain), IntegralMethod(plain))
 
     def run(self, cases: range, signal: Array) -> Tally:
         plan = self.plan
@@ -81,12 +91,13 @@ class _Gillespie:
                 except Full:
                     self.room = max(self.room, 4 * room)
             starts = np.zeros((len(runs), 1, len(plan.model.states)), np.int64)
-            starts[:, 0, compartments.start.states] = people.sum(axis=1)
+            np.add.at(starts[:, 0].T, compartments.states, start.T.astype(np.int64))
             moves = trials.moves[:, None]
             tally.put(
                 runs,
                 self.stoichiometry.occupancy(starts, moves)[:, 0],
-                self.stoichiometry.by_flow(moves)[:, 0],
+                self.stoichiometry.by_flow(moves)[:, 0]
+                + initial_flows(plan, compartments, people, runs),
                 trials.totals + initial_amounts(plan, compartments, people, runs),
             )
         return tally
@@ -135,6 +146,7 @@ class _Gillespie:
         homes = private_records(len(sizes), COMPARTMENT)
         homes["last"], homes["state"] = sizes.cumsum(), -1
         homes["first"], homes["state"][:bases] = homes["last"] - sizes, layout.bases["state"]
+        homes["base"][:bases] = np.arange(bases)
         channels = private_records(max(sizes.sum(), 2), CHANNEL)
         channels = self._connect(channels, homes, layout, sizes[: bases + streams])
         rows = private(len(homes), scratch.rows.shape[1])
@@ -178,6 +190,6 @@ class _Gillespie:
         )
         channels["edge"][: len(source)] = [*edge, *range(rules.first_arrival, len(rules.exits))]
         channels["target"][: len(base)] = target
-        is_free = rules.exits["amounts"][edge] == 0
+        is_free = ~np.any([rules.exits[x][edge] for x in ("amounts", "counts", "choose")], axis=0)
         channels["is_plain"][: len(base)] = is_bare[base] & is_bare[target] & is_free
         return channels

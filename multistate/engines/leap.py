@@ -12,6 +12,7 @@ from multistate.engines.compartments.builder import (
     CompartmentBuilder,
     by_base,
     initial_amounts,
+    initial_flows,
     runs_of,
 )
 from multistate.engines.compartments.expectation import grouping
@@ -64,7 +65,9 @@ class _Leap:
         self.rule, level, self.work = grouping(self.builder, method)
         self.per_bin, self.bins = method.widths[level], method.bins(level)
         model = plan.model
-        wants_more = model.outcomes or model.subgroup_axes or "flows" in plan.record
+        wants_more = (
+            model.outcomes or model.composes_events or model.subgroup_axes or "flows" in plan.record
+        )
         self.may_jump = plan.skipping and not (model.interaction or model.arrivals or wants_more)
 
     def run(self, cases: range, abreast: int, signal: Array) -> Tally:
@@ -84,7 +87,11 @@ class _Leap:
             )
             initial = initial_amounts(plan, compartments, people, every.reshape(-1, 2))
             totals = done.totals + initial.reshape(done.totals.shape)
-            tally.put(every, done.occupancy, done.flows, totals, done.census)
+            flows = done.flows
+            if plan.model.tallied:
+                opening = initial_flows(plan, compartments, people, every.reshape(-1, 2))
+                flows = flows + opening.reshape(flows.shape)
+            tally.put(every, done.occupancy, flows, totals, done.census)
         return tally
 
     def _jump(

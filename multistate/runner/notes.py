@@ -21,7 +21,13 @@ def caveats(plan: Plan) -> list[str]:
     """Everything that a reader of the results should know about the settings."""
     written = plan.model.spec.strategies
     has_policies = any(written[name].policies for name in plan.strategies if written)
-    return [*_off_cycle(plan), *_unscaled(plan), *[WITHOUT_POLICIES] * has_policies, *_slips(plan)]
+    return [
+        *_passed_over(plan),
+        *_off_cycle(plan),
+        *_unscaled(plan),
+        *[WITHOUT_POLICIES] * has_policies,
+        *_slips(plan),
+    ]
 
 
 def _slips(plan: Plan) -> list[str]:
@@ -33,8 +39,18 @@ def _slips(plan: Plan) -> list[str]:
         # A one-way analysis repeats a parameter's value, and draws from a dist do not.
         varies = np.ravel((np.diff(ordered, axis=0) > 0).all(axis=0).any(axis=0))
         drawn = [x for x, is_drawn in zip(model.parameters, varies, strict=False) if is_drawn]
-    found = slips_in_run(model, plan.strategies, values, plan.step, float(plan.until))
+    found = slips_in_run(model, plan.strategies, values, plan.step, float(plan.until) or 1)
     return found + [text for x in drawn if x in model.priors for text in dist_slips(model, x)]
+
+
+def _passed_over(plan: Plan) -> list[str]:
+    model = plan.model
+    dated = (x for x in model.events if x.schedule and x.schedule.clock is nodes.TIME)
+    return [
+        f"On a grid, {event.name!r} passes over those who arrive at its very point."
+        for event in (dated if plan.grid else ())
+        if event.to is not None and any(event.reaches(x.target) for x in model.arrivals)
+    ]
 
 
 def _off_cycle(plan: Plan) -> list[str]:

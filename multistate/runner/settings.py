@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from fractions import Fraction
 from functools import partial
 from itertools import islice
@@ -14,7 +14,7 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.grid import Grid
-from multistate.engines.catalogue import Engine, choose
+from multistate.engines.catalogue import Engine, choose, is_of_one_person
 from multistate.engines.contract import Plan, census_width
 from multistate.errors import ModelError, unknown
 from multistate.expressions import units
@@ -22,8 +22,9 @@ from multistate.model.definition import Definition
 from multistate.model.dry_run import dry_run, dry_run_constants
 from multistate.model.hashes import changed_functions
 from multistate.model.parameters import checked_changes, chosen_strategies, hidden_changes, resolve
-from multistate.model.spec import Counting, tolerance_fault
+from multistate.model.spec import Counting, is_tree, tolerance_fault
 from multistate.model.subgroups import By, divided
+from multistate.runner.forms import formed
 from multistate.runner.notes import caveats
 from multistate.runner.parallel.ranks import Ranks, available_workers, ranks_of
 
@@ -118,7 +119,10 @@ def resolve_setup(
 ) -> Setup:
     """The setup for `options`. With `draws`, there is one case for each sample in them."""
     model = divided(model, options.by)
-    engine, record = choose(options.engine, model), _record(options.record)
+    engine, record = (
+        choose(options.engine, model, has_size=options.size is not None),
+        _record(options.record),
+    )
     engine.admit(model, record)
     size = _size(model, options.size, engine)
     notes = list(model.remarks)
@@ -145,7 +149,7 @@ def resolve_setup(
         dry_run_constants(model, strategies, values, off_cycle=off_cycle)
     ranks, population_seed = ranks_of(options.mpi), options.population_seed
     plan = Plan(
-        model=model,
+        model=formed(model, engine, values, until, grid.step if grid else None),
         size=size,
         until=until,
         times=times,
@@ -162,7 +166,7 @@ def resolve_setup(
         bins=_optional(options.bins, "bins", 1, MOST_STEPS),
     )
     workers = _optional(options.workers, "workers", 1, 4_096) or available_workers(ranks)
-    return Setup(plan, engine, changes, notes + caveats(plan), workers, ranks)
+    return Setup(plan, engine, changes, notes + caveats(replace(plan, model=model)), workers, ranks)
 
 
 def _optional(value: Any, key: str, least: int, most: float = math.inf) -> int | None:
@@ -187,6 +191,9 @@ def _record(record: str | Iterable[str] | None) -> frozenset[str]:
 def _size(model: Definition, asked: int | None, engine: Engine) -> int:
     population = model.population
     if asked is None and population.size is None:
+        is_left_out = "population" not in model.spec.model_fields_set
+        if is_of_one_person(model) and (is_left_out or engine.level == "expectation"):
+            return 1
         raise (model.root / "population").error(
             "The number of people is not given. Set size under [population], or pass one."
         )
@@ -227,7 +234,11 @@ def _timing(
         raise (model.root / "run").error(
             "The length of the run is not given. Set until under [run], or pass one."
         )
-    until = asked = listed[-1] if written is None else length_of(written, "until", model)
+    until = asked = (
+        listed[-1]
+        if written is None
+        else length_of(written, "until", model, zero=is_tree(model.spec))
+    )
     stepped = _grid(model, options, until)
     grid = stepped if engine.stepped else None
     if grid is None:
@@ -239,7 +250,7 @@ def _timing(
             "longer step, a shorter run, or a continuous engine.",
             key="step",
         )
-    elif (until := grid.steps * grid.step) != asked:
+    elif until and (until := grid.steps * grid.step) != asked:
         notes.append(f"until is rounded up from {float(asked):g} to the step at {float(until):g}.")
     if options.times is not None and listed[-1] > until:
         raise ModelError(
@@ -281,7 +292,7 @@ def _grid(model: Definition, options: Options, until: Fraction) -> Grid:
     counting = options.counting or model.spec.run.counting
     if counting not in get_args(Counting):
         raise ModelError(unknown("counting", counting, get_args(Counting)), key="counting")
-    return Grid(step, math.ceil(until / step), counting)
+    return Grid(step, max(math.ceil(until / step), 1), counting)
 
 
 def _check_output(model: Definition, strategies: int, cases: int, times: int) -> None:

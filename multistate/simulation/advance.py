@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import STATE
+from multistate.compiler.lowering import STATE
 from multistate.engines.people.staged.blocks import (
     BlockRunner,
     check_room,

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
-from multistate.compiler.process import STATE
+from multistate.compiler.instants.endings import exactly
+from multistate.compiler.lowering import STATE
 from multistate.engines.runtime.randomness import keys_at, replicate_keys
 from multistate.errors import ModelError, unknown
+from multistate.expressions import nodes
 from multistate.runner.settings import MOST_PEOPLE
 from multistate.runner.settings import whole as whole_number
 from multistate.simulation.advance import joined
@@ -115,8 +117,9 @@ def including(
         if ((elapsed := finite(table.get(column, table["duration"]), column)) < 0).any():
             raise ModelError("A length of time must be 0 or more.", key=column)
         slots[names[name]] = sim.tick - elapsed / float(plan.step or 1)
-    for name, values in _attributes(sim, table).items():
+    for name, values in (attributes := _attributes(sim, table)).items():
         slots[names[f"attribute {name}"]] = values
+    _refuse_due(sim, table.assign(**attributes, state=slots[STATE]))
     sim = sim.counting("added")
     log = _moves(sim, len(table), "added")
     log["to"] = slots[STATE]
@@ -137,6 +140,22 @@ def _attributes(sim: SimulationState, table: pd.DataFrame) -> dict[str, Array]:
                 f"{name} comes from the population's file. Give it a column.", key="people"
             )
     return {name: coded[name].to_numpy() for name in model.attributes}
+
+
+def _refuse_due(sim: SimulationState, table: pd.DataFrame) -> None:
+    """People are added after the events of this moment, and would miss one on their own clock."""
+    model, query = sim.config.definition, query_of(sim, sim.config.setup.plan.seed, "added")
+    table = table.assign(**{x: table.get(x, table["duration"]) for x in model.clocks})
+    table["entered"] = query.fixed[nodes.TIME] - table["duration"]
+    for event in model.events:
+        if event.schedule and (clock := event.schedule.clock) is not nodes.TIME:
+            due = exactly(event.schedule, clock * (model.year if clock is nodes.AGE else 1))
+            if (query.evaluate(due, table)[table["state"].map(event.reaches)] > 0).any():
+                raise ModelError(
+                    f"The event {event.name!r} falls at the very moment that some of these people "
+                    "join, and they would miss it. Use [arrivals], or let it come a little later.",
+                    key="people",
+                )
 
 
 def _moves(sim: SimulationState, count: int, name: str) -> Array:

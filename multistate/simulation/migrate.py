@@ -66,6 +66,7 @@ def _is_retimed(old: Configuration, new: Configuration) -> bool:
     model = new.definition
     timing = [node for transition in model.transitions for node in transition.reads]
     rates = [*(item.rate for item in model.arrivals), *(item.rate for item in model.events)]
+    timing += [node for event in model.events if model.composes_events for node in event.reads]
     read = set(walk([*timing, *(rate.node for rate in rates if rate)]))
     values = zip(constants(model), *(x.setup.plan.values[0, 0] for x in (old, new)), strict=True)
     return old.model is not new.model or any(a != b and name in read for name, a, b in values)

@@ -6,7 +6,9 @@ from typing import Any
 
 from multistate.engines.people.staged.event_tables import schedule
 from multistate.errors import ModelError, unknown
+from multistate.expressions.nodes import TIME
 from multistate.model.parameters import checked_changes
+from multistate.model.schedule import Schedule
 from multistate.simulation.advance import passed
 from multistate.simulation.migrate import governed
 from multistate.simulation.state import SimulationState
@@ -33,6 +35,13 @@ def with_event(sim: SimulationState, name: str, keys: Mapping[str, Any]) -> Simu
         raise ModelError(f"There is already an event {name!r}. Choose another name.", key="name")
     sim = _amended(sim, "events", name, keys)
     events, step = sim.config.definition.events, sim.config.setup.plan.step
+    schedule_of = events[-1].schedule
+    if schedule_of and sim.config.definition.composes_events and _has_come(sim, schedule_of):
+        raise ModelError(
+            "Beside schedules or branches, a new event's times must lie ahead. Give a later one, "
+            "or use intervene() now.",
+            key="at",
+        )
     for time in events[-1].at:
         if time < sim.now:
             raise ModelError(
@@ -42,6 +51,11 @@ def with_event(sim: SimulationState, name: str, keys: Mapping[str, Any]) -> Simu
         alone = [replace(x, at=(sim.now,) * (x.name == name), every=None) for x in events]
         return passed(sim, schedule(alone, step, sim.now - 1, sim.now))
     return sim
+
+
+def _has_come(sim: SimulationState, schedule: Schedule) -> bool:
+    times = (time.node for time in schedule.times if schedule.clock is TIME and not schedule.every)
+    return any(time.op == "const" and time.value <= sim.now for time in times)
 
 
 def without_item(sim: SimulationState, section: str, name: str) -> SimulationState:

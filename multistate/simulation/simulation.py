@@ -49,9 +49,12 @@ class Simulation:
         mpi: Any = None,
     ) -> None:
         definition = definition_of(model)
-        if (found := choose(engine, definition)).level != "people":
-            if engine not in (None, "auto"):
-                raise ModelError("A simulation follows people. Use micro or des.", key="engine")
+        if (found := choose(engine, definition, has_size=True)).level != "people":
+            if engine not in (None, "auto") or definition.is_partitioned:
+                raise ModelError(
+                    "A simulation follows people, so it needs transitions, and micro or des.",
+                    key="engine",
+                )
             found = choose(
                 "micro" if found.stepped or definition.interaction else "des", definition
             )

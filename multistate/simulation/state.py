@@ -16,6 +16,7 @@ from multistate.engines.people.staged.blocks import BlockRunner
 from multistate.engines.people.staged.event_tables import CompiledEvents, compile_events
 from multistate.engines.people.workspace import RunContext, Workspace
 from multistate.errors import ModelError
+from multistate.expressions.nodes import ZERO
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
 from multistate.runner.parallel.threads import in_order
@@ -57,6 +58,15 @@ class Configuration:
         setup = resolve_setup(
             opened, replace(self.options, until="1 hour", times=[0], record="events")
         )
+        if any(
+            x is not ZERO
+            for y in Process.of(setup.plan.model, setup.plan.step).openings[1:]
+            for x in y.counts
+        ):
+            raise ModelError(
+                "A simulation cannot count events or arms at the moment of arrival. Use ms.run.",
+                key="arrivals",
+            )
         if setup.plan.grid and setup.plan.grid.counting == "simpson":
             raise ModelError(
                 "Simpson's rule needs the length of the run in advance. Use another counting.",

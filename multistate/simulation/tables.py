@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from multistate._arrays import Array
-from multistate.compiler.process import STATE
+from multistate.compiler.lowering import STATE
 from multistate.engines.people.workspace import people_columns
 from multistate.engines.runtime.randomness import name_key, uniforms_at
 from multistate.errors import ModelError, unknown

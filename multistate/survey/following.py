@@ -42,6 +42,10 @@ def _at_risk(model: Definition, events: Sequence[str], seen: set[str]) -> set[st
     while states != before:
         before = set(states)
         for transition in model.transitions:
-            if transition.name in events or model.states[transition.target] in states:
+            if transition.name in events:
                 states.update(model.states[source] for source in transition.sources)
+        for state, name in enumerate(model.states):
+            is_tallied = not {*events}.isdisjoint(model.tallied) and model.targets(state)
+            if is_tallied or any(model.states[x] in states for x in model.targets(state)):
+                states.add(name)
     return states

@@ -107,7 +107,7 @@ def test_continuous_engines_are_compared_when_there_are_too_many_steps():
 
 
 def test_engines_that_run_alone_do_not_pass():
-    events = {"rise": {"every": 0.5, "set": {"x": "x + 1"}}}
+    events = {"rise": {"every": 0.5, "set": {"x": "x + uniform(0.999, 1.001)"}}}
     model = leaving(rate="x", size=500, people={"attributes": {"x": 1}}, events=events)
     found = ms.compare(model, replicates=32, step=0.25, seed=1)
     assert not found.agree

@@ -97,8 +97,8 @@ def test_every_engine_takes_events_at_time_0(engine):
     assert mean_outcome(result, "y") == pytest.approx(0.75, abs=0.004)
 
 
-def test_compartments_refuse_later_events():
-    model = leaving(rate="x", people=X, events={"e": {"every": 1, "set": {"x": 2}}})
+def test_compartments_refuse_later_events_with_continuous_values():
+    model = leaving(rate="x", people=X, events={"e": {"every": 1, "set": {"x": "uniform(1, 2)"}}})
     with pytest.raises(ms.ModelError, match=r"(?s)events\.e.*Use micro or des"):
         ms.run(model, engine="ode")
 
@@ -168,7 +168,7 @@ def test_events_work_beside_count():
         ({"set": {"x": 1}}, "exactly one of"),
         ({"at": 1, "every": 1, "set": {"x": 1}}, "exactly one of"),
         ({"at": 1, "set": {"xx": 1}}, "Did you mean 'x'"),
-        ({"at": 1, "set": {"state": "'b'"}}, "Only a transition"),
+        ({"at": 1, "set": {"state": "'b'"}}, "give the event a to"),
         ({"at": 1, "set": {"x": "'high'"}}, "mixes text"),
         ({"at": 1, "set": {"x": "count('a')"}}, "cannot depend on count"),
         ({"at": -1, "set": {"x": 1}}, "0 or more"),

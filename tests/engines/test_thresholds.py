@@ -9,7 +9,8 @@ from hypothesis import assume, given, settings
 from scipy.integrate import quad
 
 import multistate as ms
-from multistate.compiler.process import Process, T
+from multistate.compiler.lowering import T
+from multistate.compiler.process import Process
 from multistate.engines.runtime.quadrature import RELATIVE_ERROR
 from multistate.expressions.evaluate import evaluate
 from multistate.model.model import definition_of

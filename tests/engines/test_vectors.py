@@ -5,7 +5,7 @@ import pytest
 
 from multistate.compiler.lanes.axes import LAG, Axes, with_shortcuts
 from multistate.compiler.lanes.loops import Nest
-from multistate.compiler.process import T
+from multistate.compiler.lowering import T
 from multistate.expressions.evaluate import evaluate
 from multistate.expressions.nodes import apply, leaf
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 import multistate as ms
 from multistate.compiler.bounds import bound
 from multistate.compiler.breaks import Shape
-from multistate.compiler.process import Process, T
+from multistate.compiler.lowering import T
+from multistate.compiler.process import Process
 from multistate.expressions.evaluate import evaluate
 from multistate.expressions.nodes import const
 from multistate.model.model import definition_of

@@ -53,7 +53,6 @@ def advised(name):
         "PRODUCT": 6,
         "AVERAGE": 2.75,
         "INT": 2,
-        "ROUND": 3,
         "ceiling": 3,
         "plogis": stats.logistic.cdf(2.6),
         "qlogis": stats.logistic.ppf(0.2),
@@ -100,9 +99,10 @@ def test_a_distribution_gets_a_spelling_with_the_same_law(name, cdf):
 
 
 def test_a_waiting_time_gets_its_spelling():
-    assert "weibull(shape=a, scale=m ** (-1 / a))" in refusal(after="weibullPH(shape=2, scale=1)")
+    assert "weibull_ph(shape=a, scale=m)" in refusal(after="weibullPH(shape=2, scale=1)")
     assert "exponential(rate=r)" in refusal(after="exp(rate=2)")
     assert "Did you mean 'exp'?" in refusal(rate="EXP(2)")
+    assert "Did you mean 'round'?" in refusal(rate="ROUND(2)")
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from multistate.compiler.breaks import Shape
-from multistate.compiler.process import T, U
+from multistate.compiler.lowering import T, U
 from multistate.compiler.resolution import resolved
 from multistate.expressions.evaluate import evaluate
 from multistate.expressions.nodes import ONE

@@ -22,7 +22,7 @@ def shared_options(
     """Options that all engines can share, with enough replicates to give standard errors."""
     plan = _any_plan(model, options)
     written = model.spec.run.until if options.until is None else options.until
-    until = plan.times[-1] if written is None else length_of(written, "until", model)
+    until = plan.times[-1] if written is None else length_of(written, "until", model, zero=True)
     times = _times(plan, options, until, notes)
     size = plan.size
     if options.size is None and model.scales_freely:

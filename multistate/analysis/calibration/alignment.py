@@ -72,7 +72,9 @@ def _transition(model: Definition, targets: Targets) -> int:
     (_, (index, *others)), *more = counted
     if not is_plain or others or more or (table.get("kind", np.array([""])) == "share").any():
         raise ModelError("Every target must be a rate or a count of one transition.", key="targets")
-    if model.transitions[index].wait:
+    if model.transitions[index].name not in model.spec.transitions:
+        raise ModelError("Only what is under [transitions] can be scaled.", key="targets")
+    if model.transitions[index].wait or model.transitions[index].curve:
         raise model.transitions[index].value.place.error(
             "A waiting time cannot be scaled. Write its hazard as a rate."
         )

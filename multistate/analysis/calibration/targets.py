@@ -79,7 +79,9 @@ class Targets:
             until = model.spec.run.until
         if until is None and not any(listed):
             raise ModelError("Give the targets a time, or pass until.", key="until")
-        end = max(listed) if until is None else float(units.length(until, model.time_unit))
+        end = (
+            max(listed) if until is None else float(units.length(until, model.time_unit, zero=True))
+        )
         times = sorted({end, *listed, *(row.since for row in self.rows)})
         needs_years = any(row.among and row.among[0] == _YEARS for row in self.rows)
         # Person-years come only by group, and everyone has the same size.

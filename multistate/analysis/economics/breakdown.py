@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -69,21 +69,24 @@ def breakdown(
         alive = _alive(definition, dead)
         lived = dict.fromkeys(alive, Expression(nodes.const(1 / definition.year), definition.root))
         outcomes["life_years"] = Outcome(
-            "life_years", lived, {}, nothing, outcomes[effect].discount
+            "life_years",
+            lived,
+            {},
+            nothing,
+            outcomes[effect].discount,
+            later_discounts=outcomes[effect].later_discounts,
         )
         notes.append(f"Life-years are those in {listing(definition.states[x] for x in alive)}.")
         if effect == cost and len({x.discount.node for x in outcomes.values()}) > 1:
             notes.append(f"Life-years are discounted like {cost}. Name another outcome as effect.")
     parts = dict(part for outcome in outcomes.values() for part in _parts(definition, outcome))
-    last = min(whole(years, "years", 1), math.ceil(plan.until / definition.year - 1e-9))
+    last = min(whole(years, "years", 1), max(math.ceil(plan.until / definition.year - 1e-9), 1))
     notes += _budget_notes(plan, outcomes[cost], last)
+    plain: dict[str, Any] = {"discount": nothing, "later_discounts": ()}
     extra = [
         *parts.values(),
-        *(replace(part, discount=nothing) for part in parts.values()),
-        *(
-            _up_to(year + 1, replace(outcomes[cost], discount=nothing), plan)
-            for year in range(last)
-        ),
+        *(replace(part, **plain) for part in parts.values()),
+        *(_up_to(year + 1, replace(outcomes[cost], **plain), plan) for year in range(last)),
     ]
     setup = resolve_setup(definition.changed(outcomes=tuple(extra)), settled)
     totals = execute(setup)
@@ -116,7 +119,9 @@ def _alive(model: Definition, dead: str | Sequence[str] | None) -> list[int]:
             if amount.node.op != "const" or amount.node.value
         }
         return [
-            state for state in range(len(model.states)) if model.exits(state) or state in valued
+            state
+            for state in range(len(model.states))
+            if model.exits(state) or model.targets(state) or state in valued
         ]
     dead = [dead] if isinstance(dead, str) else dead
     for name in set(dead).difference(model.states):
@@ -126,18 +131,22 @@ def _alive(model: Definition, dead: str | Sequence[str] | None) -> list[int]:
 
 def _parts(model: Definition, outcome: Outcome) -> Iterator[tuple[tuple[str, str, str], Outcome]]:
     nothing = replace(outcome.initial, node=nodes.ZERO)
-    bare = replace(outcome, states={}, transitions={}, initial=nothing)
-    if outcome.initial.node is not nodes.ZERO or not (outcome.states or outcome.transitions):
+    bare = replace(outcome, states={}, transitions={}, events={}, final={}, initial=nothing)
+    if outcome.initial.node is not nodes.ZERO or len(outcome.amounts) == 1:
         yield (outcome.name, "initial", ""), replace(bare, initial=outcome.initial)
     for state, amount in outcome.states.items():
         yield (outcome.name, "state", model.states[state]), replace(bare, states={state: amount})
     for name, amount in outcome.transitions.items():
         yield (outcome.name, "transition", name), replace(bare, transitions={name: amount})
+    for name, amount in outcome.events.items():
+        yield (outcome.name, "event", name), replace(bare, events={name: amount})
+    for state, amount in outcome.final.items():
+        yield (outcome.name, "final", model.states[state]), replace(bare, final={state: amount})
 
 
 def _budget_notes(plan: Plan, cost: Outcome, last: int) -> list[str]:
     year, notes = unit_length("year", plan.model.time_unit), []
-    if last * year > plan.until * (1 + _ROUNDING):
+    if last * year > plan.until * (1 + _ROUNDING) > 0:
         share = float(plan.until / year) - (last - 1)
         notes.append(f"The run covers only {share:.2g} of year {last} of the budget.")
     if plan.grid and plan.grid.step > year and cost.transitions:
@@ -168,6 +177,8 @@ def _up_to(year: int, outcome: Outcome, plan: Plan) -> Outcome:
         outcome,
         states={state: scaled(amount, staying) for state, amount in outcome.states.items()},
         transitions={name: scaled(x, moving) for name, x in outcome.transitions.items()},
+        events={name: scaled(x, moving) for name, x in outcome.events.items()},
+        final={},
     )
 
 

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from multistate._arrays import Array
 from multistate.compiler.breaks import Shape
-from multistate.compiler.process import T
+from multistate.compiler.lowering import T
 from multistate.expressions.evaluate import Inputs, evaluate
 from multistate.expressions.nodes import ZERO, Node, leaves
 

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from multistate._arrays import Array
 from multistate.compiler.groups.representatives import ROWS, Draws, Representatives
-from multistate.compiler.process import T
+from multistate.compiler.lowering import T
 from multistate.expressions import nodes
 from multistate.expressions.evaluate import Inputs, evaluate_parts
 from multistate.expressions.nodes import Node

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from enum import Flag, auto
 from functools import cache, reduce
 
-from multistate.compiler.process import T, slot
+from multistate.compiler.lowering import T, slot
 from multistate.expressions import nodes
 from multistate.expressions.nodes import NAN, ONE, Node, apply, leaf, where
 

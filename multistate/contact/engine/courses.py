@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import STATE, Process
+from multistate.compiler.lowering import STATE
+from multistate.compiler.process import Process
 from multistate.contact.engine.layout import NOWHERE, OutbreakState, PopulationArrays
 from multistate.contact.engine.policies import note_case
 from multistate.engines.people.chunk import CHUNK, Chunk, append, frame_for, identify, sort_by_state
@@ -85,7 +86,7 @@ def _draw(run: OutbreakRun, frame: Frame, person: int) -> None:
     frame.shared[disease.age] = arrays.age[person] + 0.5
     frame.shared[disease.sex] = disease.male if arrays.sex[person] == 1 else disease.female
     draw(rules, frame, bits_at(outbreak.key, person), 0, 0.0, disease.susceptible)
-    begin(rules, frame, recorder)
+    begin(rules, frame, recorder, 0.0)
 
 
 @helper

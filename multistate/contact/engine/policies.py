@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import STATE
+from multistate.compiler.lowering import STATE
 from multistate.contact.engine.layout import (
     DISTANCING,
     HOURS,

@@ -9,6 +9,7 @@ from multistate.compiler.compartments import (
     Compartments,
     too_many,
 )
+from multistate.compiler.groups.changes import linking
 from multistate.compiler.groups.origins import origins_of
 from multistate.compiler.groups.representatives import (
     MOST_REPRESENTATIVES,
@@ -18,7 +19,8 @@ from multistate.compiler.groups.representatives import (
     TooMany,
 )
 from multistate.compiler.groups.scan import Scan
-from multistate.compiler.process import Process, T, slot
+from multistate.compiler.lowering import T, slot
+from multistate.compiler.process import Process
 from multistate.engines.contract import Plan
 from multistate.engines.runtime.faults import (
     AT_START,
@@ -49,7 +51,7 @@ class CompartmentBuilder:
         self.continuous = list(dict.fromkeys(x.value for each in draws for x in each.continuous))
         self.has_tails, self.kinds = any(x.has_tails for x in draws), max(x.kinds for x in draws)
         drawing = [item.node for entrants in model.entrants for item in entrants.expressions()]
-        drawing += [x for event in model.events for x in event.reads]
+        drawing += of_events(self.process)
         drawing += [x for each in draws for x in each.switching]
         # The constants that people read, by whether a file's rows are condensed.
         self._read = [read_by(model, drawing), read_by(model, [*drawing, *draws[0].dividing])]
@@ -143,6 +145,13 @@ class CompartmentBuilder:
         return [x.draws.represent(rule, inputs, self._times, most) for x in self.origins]
 
 
+def of_events(process: Process) -> list[Node]:
+    """What events and branches read, where that bears on who is in which base."""
+    cells = [node for origin in origins_of(process) for node in origin.cells.values()]
+    staged = [node for event in process.model.staged_events for node in event.reads]
+    return [*staged, *cells, *linking(process)]
+
+
 def read_by(model: Definition, roots: Iterable[Node]) -> list[int]:
     """The positions of the constants that expressions read."""
     read = set(nodes.walk(roots))
@@ -170,10 +179,24 @@ def _gathered(people: Array, kinds: Array, count: int) -> Array:
 
 def initial_amounts(plan: Plan, compartments: Compartments, people: Array, runs: Array) -> Array:
     """Totals at time 0 by (run, outcome), for people by (run or 1, representative, state)."""
-    totals = np.zeros((len(runs), len(plan.model.outcomes)))
-    if all(outcome.initial.node is nodes.ZERO for outcome in plan.model.outcomes):
-        return totals
     amounts = plan.model.cached(("initial", plan.step), compartments.process.initial_amounts)
+    return _at_start(plan, compartments, people, runs, amounts)
+
+
+def initial_flows(plan: Plan, compartments: Compartments, people: Array, runs: Array) -> Array:
+    """The same for what is tallied at time 0, by (run, output, flow)."""
+    counts, flows = compartments.process.openings[0].counts, len(plan.model.flows)
+    found = np.zeros((len(runs), len(plan.times), flows))
+    found[:, 0, flows - len(counts) :] = _at_start(plan, compartments, people, runs, counts)
+    return found
+
+
+def _at_start(
+    plan: Plan, compartments: Compartments, people: Array, runs: Array, amounts: Sequence[Node]
+) -> Array:
+    totals = np.zeros((len(runs), len(amounts)))
+    if all(amount is nodes.ZERO for amount in amounts):
+        return totals
     possible = compartments.start.bases >= 0
     rows, kind = np.unique(compartments.start.rows[possible], axis=0, return_inverse=True)
     counts = _gathered(people[:, possible], kind, len(rows))

@@ -6,11 +6,13 @@ import numpy as np
 
 from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
+from multistate.compiler.groups.changes import linking
 from multistate.compiler.groups.representatives import Rule
-from multistate.engines.compartments.builder import CompartmentBuilder, read_by
+from multistate.compiler.process import Process
+from multistate.engines.compartments.builder import CompartmentBuilder, of_events, read_by
 from multistate.engines.contract import Plan
 from multistate.expressions.evaluate import evaluate_parts
-from multistate.model.diagnostics import SHARE_ROUNDING
+from multistate.model.branches import SHARE_ROUNDING
 from multistate.model.parameters import as_inputs
 
 _FEW_SAMPLES = 12
@@ -19,7 +21,7 @@ _FEW_SAMPLES = 12
 def shares_compartments(plan: Plan) -> bool:
     """Whether to look for samples that change only how many people there are of each kind."""
     drawing = [item.node for item in plan.model.population.entrants.expressions()]
-    drawing += [x for event in plan.model.events for x in event.reads]
+    drawing += of_events(Process.of(plan.model, plan.step))
     values = plan.values[..., read_by(plan.model, drawing)]
     return len(values) > _FEW_SAMPLES and bool(np.ptp(values, axis=0).any())
 
@@ -65,6 +67,10 @@ def _reweighted(
         is_valid &= (cells[node] == start.rows[:, option, index]) | (start.bases[:, option] < 0)
     fixed = [x.node for arrival in model.arrivals for x in arrival.entrants.expressions()]
     fixed += [x for each in builder.origins for x in each.draws.switching]
+    fixed += [
+        *linking(builder.process),
+        *(x for y in builder.origins[1:] for x in y.cells.values()),
+    ]
     fits = is_valid.all(axis=1) & (abs(weights.sum(axis=1) - 1) < 1e-12)
     for index in read_by(model, fixed):
         fits &= values[:, index] == list(compartments.constants.values())[index]

@@ -17,11 +17,18 @@ from multistate.engines.compartments.builder import (
     CompartmentBuilder,
     by_base,
     initial_amounts,
+    initial_flows,
     runs_of,
 )
 from multistate.engines.compartments.expected_start import expected_starts
-from multistate.engines.compartments.solution import Solution, gap, in_proportion, mean_of
-from multistate.engines.contract import DEFAULT_TOLERANCE, NumericalError, census_width
+from multistate.engines.compartments.solution import (
+    Solution,
+    blank_arrays,
+    gap,
+    in_proportion,
+    mean_of,
+)
+from multistate.engines.contract import DEFAULT_TOLERANCE, NumericalError
 from multistate.errors import ModelError
 
 # Nanoseconds that one solution of all strategies may take: by default, to meet a tolerance that was
@@ -75,17 +82,14 @@ def solved(
 ) -> Solution:
     """The solution for some cases, with a run for each case and strategy in turn."""
     plan, model = builder.plan, builder.plan.model
-    count, times = len(cases) * len(plan.strategies), len(plan.times)
-    shapes = [(times, len(model.states)), (times, len(model.flows)), (len(model.outcomes),)]
-    arrays = [
-        np.zeros((count, *x)) for x in (*shapes, (times, model.group_count, census_width(model)))
-    ]
+    arrays = blank_arrays(plan, count := len(cases) * len(plan.strategies))
     unresolved = cost = setup = memory = 0.0
     for compartments, runs, people in expected_starts(builder, rule, runs_of(plan, cases)):
         found = method.solve(compartments, by_base(compartments, people), runs, level, signal)
-        found = replace(
-            found, totals=found.totals + initial_amounts(plan, compartments, people, runs)
-        )
+        start = (plan, compartments, people, runs)
+        found = replace(found, totals=found.totals + initial_amounts(*start))
+        if model.tallied:
+            found = replace(found, flows=found.flows + initial_flows(*start))
         places = np.searchsorted(cases, runs[:, 0]) * len(plan.strategies) + runs[:, 1]
         for whole, part in zip(arrays, found.arrays, strict=True):
             whole[places] = part

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.engines.contract import NumericalError
+from multistate.engines.contract import NumericalError, Plan, census_width
 from multistate.model.definition import Definition
 
 # A state that is all but empty at every output is judged against this share of its entrants.
@@ -33,6 +33,15 @@ class Solution:
         return self.occupancy, self.flows, self.totals, self.census
 
 
+def blank_arrays(plan: Plan, runs: int) -> list[Array]:
+    """Zeros in the shapes of a solution's arrays."""
+    model, times = plan.model, len(plan.times)
+    shapes = [(times, len(model.states)), (times, len(model.flows)), (len(model.outcomes),)]
+    return [
+        np.zeros((runs, *x)) for x in (*shapes, (times, model.group_count, census_width(model)))
+    ]
+
+
 def mean_of(solutions: Sequence[Solution]) -> Solution:
     """The mean of some approximations, at the cost of them all."""
     occupancy, flows, totals, census = (
@@ -55,7 +64,7 @@ def gap(
     moved, states = np.abs(best.flows.sum(axis=1)), len(model.states)
     targets = [item.target for item in (*model.transitions, *model.arrivals)]  # type: ignore[attr-defined]
     people = np.abs(best.occupancy).sum(axis=2).max(axis=1, keepdims=True)
-    entered = moved @ np.eye(states)[targets]
+    entered = moved[:, : len(targets)] @ np.eye(states + 1, states)[targets]
     least = _LEAST_OCCUPIED * np.where(entered > 0, entered, people)
     peaks = np.maximum(best.occupancy.max(axis=1), least)
     occupancy = _worst(apart(0).max(axis=1), peaks)

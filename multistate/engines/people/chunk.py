@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import STATE
+from multistate.compiler.lowering import STATE
 from multistate.engines.runtime.jit import Frame, inline, private, private_records
 from multistate.engines.runtime.randomness import Key
 from multistate.engines.runtime.rules import CompiledRules, Rules

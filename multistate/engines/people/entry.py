@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multistate.compiler.process import STATE
+from multistate.compiler.lowering import STATE
 from multistate.engines.contract import STOP, Stopped
 from multistate.engines.people.chunk import Chunk, frame_for, identify
-from multistate.engines.people.moves import Recorder, begin, draw, note_move
+from multistate.engines.people.moves import Recorder, begin, draw, note_exit
 from multistate.engines.people.thinning import NO_FAULT, search
 from multistate.engines.people.workspace import Workspace, frame_of, recorder_of
 from multistate.engines.runtime.faults import IN_ARRIVAL, IN_STATE, fail
@@ -79,7 +79,7 @@ def gather(
         identify(rules, chunk, who, bits_at(key, first + who), float(first + who))
         enrol(rules, starting, own, population, first + who)
         starts[np.uint64(np.int64(own.row[STATE]))] += 1
-        begin(rules, own, recorder)
+        begin(rules, own, recorder, float(first + who))
 
 
 @inline
@@ -160,4 +160,4 @@ def arrive(
     # They go by a negative number until the run is over and their order is known.
     identify(rules, chunk, who, person, -1.0 - float(np.int64(person >> np.uint64(12))))
     draw(rules, own, person, 1 + stream.edge - rules.first_arrival, time, -1)
-    note_move(own, recorder, chunk.members[who].number, stream.edge, time)
+    note_exit(rules, own, recorder, chunk.members[who].number, stream.edge, time)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import ENTERED, STATE
+from multistate.compiler.exits import NO_FLOW
+from multistate.compiler.lowering import ENTERED, STATE
 from multistate.engines.contract import STOP, Stopped
 from multistate.engines.people.chunk import Chunk, append, frame_for, sort_by_state
 from multistate.engines.people.thinning import NO_FAULT, find_moves
@@ -23,8 +24,8 @@ from multistate.engines.runtime.faults import (
 )
 from multistate.engines.runtime.jit import Frame, Record, call, helper, inline, invoke
 from multistate.engines.runtime.outputs import SAME_TIME, OutputTimes, output_after
-from multistate.engines.runtime.randomness import Key, bits_at, uniform
-from multistate.engines.runtime.rules import Rules
+from multistate.engines.runtime.randomness import Key, bits_at, bits_at_time, uniform
+from multistate.engines.runtime.rules import PASSED, Rules
 
 # Each line of a log starts with the case, the strategy and the person.
 LOG_PREFIX = 3
@@ -65,19 +66,80 @@ def draw(rules: Rules, frame: Frame, key: Key, origin: int, time: float, state: 
 
 
 @inline
-def begin(rules: Rules, frame: Frame, recorder: Recorder) -> None:
+def begin(rules: Rules, frame: Frame, recorder: Recorder, person: float) -> None:
     """Add the amounts that someone present at time 0 incurs once."""
     if rules.initial:
         add_lump(rules, frame, recorder.discounting.weights, rules.initial, 0.0, AT_START, -1)
+    if rules.initial_counts:
+        note_counts(
+            rules, frame, recorder, person, rules.initial_counts, 0.0, int(frame.row[STATE])
+        )
 
 
 @inline
-def note_move(frame: Frame, recorder: Recorder, person: float, edge: int, time: float) -> None:
+def _note_move(frame: Frame, recorder: Recorder, person: float, edge: int, time: float) -> None:
     """Count a move or an arrival, and log it if events are recorded."""
     recorder.moves[np.uint64(output_after(recorder.output_times, time)), np.uint64(edge)] += 1
     if len(recorder.events):
         line = recorder.events[_open_line(frame, recorder.events, recorder.used, EVENTS, person)]
         line[LOG_PREFIX], line[LOG_PREFIX + 1] = time, edge
+
+
+@helper
+def note_counts(
+    rules: Rules,
+    frame: Frame,
+    recorder: Recorder,
+    person: float,
+    counts: int,
+    time: float,
+    state: int,
+) -> None:
+    """Count the tallied flows of an instant that leaves someone in `state`, and log each."""
+    call(counts, frame, time, 0.0)
+    moves = recorder.moves[np.uint64(output_after(recorder.output_times, time))]
+    for index in range(rules.tallies):
+        count, column = frame.out[index], len(rules.exits) + index
+        if math.isnan(count):
+            fail(frame, ON_MOVE, time, -1)
+        moves[column] += np.int64(count)
+        for _ in range(np.int64(count) if len(recorder.events) else 0):
+            line = recorder.events[
+                _open_line(frame, recorder.events, recorder.used, EVENTS, person)
+            ]
+            line[LOG_PREFIX], line[LOG_PREFIX + 1] = time, column + state * len(moves)
+
+
+@inline
+def note_exit(
+    rules: Rules, frame: Frame, recorder: Recorder, person: float, index: int, time: float
+) -> None:
+    """Price and count an exit or an arrival."""
+    edge = rules.exits[np.uint64(index)]
+    if edge.amounts:
+        add_lump(rules, frame, recorder.discounting.weights, edge.amounts, time, ON_MOVE, edge.flow)
+    if edge.flow != NO_FLOW:
+        _note_move(frame, recorder, person, index, time)
+    if edge.counts:
+        note_counts(rules, frame, recorder, person, edge.counts, time, edge.target)
+
+
+@inline
+def ending_of(rules: Rules, frame: Frame, index: int, time: float) -> int:
+    """The exit that is taken when a leader is set off."""
+    return _choose(rules, frame, index, time) if rules.exits[np.uint64(index)].choose else index
+
+
+@helper
+def _choose(rules: Rules, frame: Frame, index: int, time: float) -> int:
+    edge, key = rules.exits[index], np.float64(frame.row[rules.key]).view(np.uint64)
+    for place in range(len(rules.exit_streams)):
+        bits = bits_at_time(key + rules.exit_streams[place], time)
+        frame.shared[rules.exit_drawn + place] = uniform(bits)
+    offset = call(edge.choose, frame, time, uniform(bits_at_time(~(key + edge.key), time)))
+    if math.isnan(offset):
+        fail(frame, ON_MOVE, time, edge.flow)
+    return index + int(offset)
 
 
 @inline
@@ -95,10 +157,8 @@ def move(
 ) -> int:
     """Take an exit, and give the new state."""
     edge, row = rules.exits[np.uint64(index)], frame.row
-    if edge.amounts:
-        add_lump(rules, frame, recorder.discounting.weights, edge.amounts, time, ON_MOVE, edge.flow)
-    note_move(frame, recorder, person, index, time)
-    row[STATE], row[ENTERED] = edge.target, time
+    note_exit(rules, frame, recorder, person, index, time)
+    row[STATE], row[ENTERED] = edge.target, time if restarts_stay(edge) else row[ENTERED]
     clocks, position = edge.restarts >> (ENTERED + 1), ENTERED + 1
     while clocks:
         if clocks & 1:
@@ -108,10 +168,19 @@ def move(
 
 
 @inline
+def restarts_stay(edge: Record) -> bool:
+    """Whether an exit begins a new visit, even if to the same state."""
+    return bool(edge.restarts >> ENTERED & 1)
+
+
+@inline
 def finish(rules: Rules, frame: Frame, recorder: Recorder, person: float) -> None:
     """Add the amounts up to the end of the run, and log the person if people are recorded."""
     state = rules.states[int(frame.row[STATE])]
     add_stay(rules, frame, recorder.discounting, state, recorder.output_times.end + rules.stepped)
+    if state.final:
+        end = recorder.output_times.end
+        add_lump(rules, frame, recorder.discounting.weights, state.final, end, ON_MOVE, -1)
     if len(recorder.people):
         line = recorder.people[_open_line(frame, recorder.people, recorder.used, PEOPLE, person)]
         for index in range(len(line) - LOG_PREFIX):
@@ -152,7 +221,7 @@ def leave(
 ) -> int:
     """End a visit to a state, and give the new state."""
     add_stay(rules, frame, recorder.discounting, state, time)
-    if state.visits >= 0:
+    if state.visits >= 0 and restarts_stay(rules.exits[np.uint64(edge)]):
         frame.row[state.visits] += 1
     return move(rules, frame, recorder, person, edge, time)
 
@@ -174,6 +243,10 @@ def jump(rules: Rules, chunk: Chunk, frame: Frame, recorder: Recorder, people: A
         for who in group:
             chunk.members[who].start = chunk.rows[who, rules.anchor]
         find_moves(rules, chunk, frame, state, group, horizon, horizon)
+        for who in group[: len(group) * (rules.exits[state.last - 1].method == PASSED)]:
+            _catch_up(
+                rules, frame_for(chunk, frame, who), recorder, chunk.members[who], state.last - 1
+            )
         movers = 0
         for who in group:
             movers = append(chunk.waiting, movers, who, chunk.members[who].edge >= 0)
@@ -187,11 +260,28 @@ def jump(rules: Rules, chunk: Chunk, frame: Frame, recorder: Recorder, people: A
                 fail(own, member.fault, member.best, rules.exits[member.edge].flow)
             count_instant(rules, own, member, member.best == member.start, member.edge)
             now = np.floor(member.best) + 1 if rules.stepped else member.best
+            edge = ending_of(rules, own, member.edge, now)
             target = rules.states[
-                np.uint64(leave(rules, own, recorder, state, member.number, member.edge, now))
+                np.uint64(leave(rules, own, recorder, state, member.number, edge, now))
             ]
             count = append(chunk.active, count, who, target.first < target.last)
     return count
+
+
+@helper
+def _catch_up(rules: Rules, frame: Frame, recorder: Recorder, member: Record, index: int) -> None:
+    """Take the occurrences before someone's next move, of schedules that change nothing."""
+    now = member.start
+    while True:
+        due = call(rules.exits[index].hazard, frame, now, 0.0)
+        if due >= member.best:
+            return
+        if math.isnan(due):
+            fail(frame, ON_MOVE, now, -1)
+        now = np.floor(due) + 1 if rules.stepped else due
+        if rules.stepped and now > member.best and member.edge >= 0:
+            return
+        note_exit(rules, frame, recorder, member.number, index, now)
 
 
 @inline
@@ -204,7 +294,7 @@ def step(rules: Rules, frame: Frame, recorder: Recorder, member: Record, until: 
         if math.isnan(taken):
             fail(frame, IN_STATE, row[anchor] - 1, -1)
         if taken >= 0:
-            edge = state.first + np.int64(taken)
+            edge = ending_of(rules, frame, state.first + np.int64(taken), row[anchor])
             state = rules.states[
                 np.uint64(move(rules, frame, recorder, member.number, edge, row[anchor]))
             ]

@@ -33,3 +33,11 @@ def case_batches(plan: Plan, compiled: CompiledRules, block: int, jobs: int) -> 
     columns = len(compiled.rules.exits) + 1 + model.group_count * census_width(model)
     room = _MOST_CELLS // (len(plan.times) * len(plan.strategies) * columns)
     return batches(cases, max(min(_LARGEST_BLOCK // max(block, 1), room, cases // jobs), 1))
+
+
+def needs_stages(plan: Plan) -> bool:
+    """Whether people must be kept in blocks: for a census, or for events that set attributes."""
+    model = plan.model
+    return bool(model.subgroup_axes or model.staged_events) or any(
+        event.changes for event in model.events if not event.is_only_at_start
+    )

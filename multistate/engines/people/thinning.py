@@ -17,7 +17,7 @@ import math
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import ENTERED
+from multistate.compiler.lowering import ENTERED
 from multistate.engines.people.chunk import Chunk, append, frame_for
 from multistate.engines.runtime.faults import IN_STATE, OVER_BOUND, TOO_SHARP, first_invalid
 from multistate.engines.runtime.jit import Frame, Record, call, helper, inline
@@ -34,6 +34,7 @@ from multistate.engines.runtime.rules import (
     INTEGRATED,
     LOG_SPAN,
     OPENING,
+    SCHEDULED,
     SLICES,
     SQUEEZED_CELLS,
     WAITED,
@@ -85,9 +86,10 @@ def _end_waits(rules: Rules, frame: Frame, state: Record, member: Record) -> Non
     since, visit = max(frame.row[ENTERED], 0.0), int(frame.row[state.visits])
     for index in range(state.first, state.last):
         edge = rules.exits[index]
-        if edge.method == WAITED:
+        if edge.method == WAITED or edge.method == SCHEDULED:
+            exposure = exponential(bits_at(member.key + edge.key, visit))
             due = call(
-                edge.hazard, frame, since, exponential(bits_at(member.key + edge.key, visit))
+                edge.hazard, frame, since if edge.method == WAITED else member.start, exposure
             )
             if math.isnan(due):
                 member.best, member.edge, member.fault = member.start, index, IN_STATE

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import ENTERED, JOINED, STATE
+from multistate.compiler.lowering import ENTERED, JOINED, STATE
 from multistate.engines.contract import Moments, Plan, Tally
 from multistate.engines.people.moves import EVENTS, LOG_PREFIX, PEOPLE, Recorder
 from multistate.engines.runtime.accrual import Discounting, blank_weights, fill_weights
@@ -183,12 +183,20 @@ class RunContext:
         )
 
     def _events(self, log: Array) -> dict[str, Array]:
-        edges, stoichiometry = log[:, LOG_PREFIX + 1].astype(int), self._stoichiometry
+        """A tallied flow is logged as from and to the state that its instant ends in."""
+        stoichiometry = self._stoichiometry
+        states, columns = np.divmod(log[:, LOG_PREFIX + 1].astype(int), stoichiometry.edges)
+        is_edge = columns < len(stoichiometry.sources)
+        edges = columns * is_edge
         return _prefix(log) | {
             "time": self.compiled.process.in_units(log[:, LOG_PREFIX]),
-            "transition": stoichiometry.flows[edges].astype(np.int32),
-            "from": stoichiometry.sources[edges].astype(np.int16),
-            "to": stoichiometry.targets[edges].astype(np.int16),
+            "transition": stoichiometry.flows[columns].astype(np.int32),
+            "from": np.where(is_edge, np.append(stoichiometry.sources, 0)[edges], states).astype(
+                np.int16
+            ),
+            "to": np.where(is_edge, np.append(stoichiometry.targets, 0)[edges], states).astype(
+                np.int16
+            ),
         }
 
     def _people(self, log: Array) -> dict[str, Array]:
@@ -207,7 +215,10 @@ def people_columns(compiled: CompiledRules, slots: Array, now: Fraction) -> dict
     for name, index in process.attribute_slots.items():
         columns[f"attribute {name}"] = slots[index].copy()
     if "age" in model.attributes:
-        is_final = np.array([not edges and bool(model.transitions) for edges in process.exits])
+        is_final = np.array(
+            [not model.targets(x) and not model.exits(x) for x in range(len(model.states))]
+        )
+        is_final &= not is_final.all()
         last = np.where(is_final[state], np.maximum(entered, joined), float(now))
         columns["attribute age"] += (last - joined) / model.year
     for index, outcome in enumerate(model.outcomes):

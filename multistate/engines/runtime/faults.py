@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from multistate._arrays import Array
+from multistate.compiler.instants.opening import unsound_opening
 from multistate.compiler.liveness import live_slots, slots_read
-from multistate.compiler.process import STATE, Process, T, slot
+from multistate.compiler.lowering import STATE, T, slot
+from multistate.compiler.process import Process
 from multistate.engines.contract import Plan
 from multistate.engines.runtime.jit import Frame, call, helper
 from multistate.errors import ModelError
@@ -78,6 +80,8 @@ def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) 
     if kind == IN_DRAW:
         origin = model.population if which < 0 else model.arrivals[which - len(model.transitions)]
         Inspector(model, fixed).entrants(origin.entrants)
+        if model.composes_events:
+            return unsound_opening(model)
     state = 0 if kind == IN_ARRIVAL else int(np.nan_to_num(row[STATE]))
     fixed = {node: value for node, value in fixed.items() if node.op != "column"}
     known = fixed | {slot(index): value for index, value in enumerate(row)}
@@ -95,12 +99,12 @@ def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) 
     # A value that has only just turned invalid may need a moment more to show as such.
     moments = [time, time + 1e-9 * max(time, 1)]
     if plan.grid and kind in (IN_STATE, IN_ARRIVAL):
-        by_cycle = process.on_cycle and any(item.kind == "prob" for item in model.exits(state))
+        by_cycle = process.is_by_cycle(state)
         moments = [time // 1 + offset for offset in ((0, 0.5) if by_cycle else (0.5, 0))]
     for inspector in map(at, moments):
         if kind == IN_STATE:
             inspector.state(state)
-        elif kind == ON_MOVE:
+        elif kind == ON_MOVE and which >= 0:
             inspector.moves(state, [model.flows[which]])
         elif kind == IN_EVENT:
             inspector.event(state, model.events[which - len(model.flows)])
@@ -108,9 +112,15 @@ def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) 
             inspector.initial(state)
         elif kind == IN_ARRIVAL:
             inspector.shared()
+    if kind in (IN_STATE, ON_MOVE, AT_START):
+        for inspector in map(
+            at, [time // 1 + 1] if plan.grid and kind == IN_STATE else moments[-2:]
+        ):
+            inspector.instants(state)
     place = [
         *(item.value.place for item in model.transitions),
         *(arrival.rate.place for arrival in model.arrivals),
+        *[model.root] * len(model.tallied),
         *(event.place for event in model.events),
     ]
     when = f"at time {time * process.tick:g} in state {model.states[state]!r}"
@@ -127,7 +137,8 @@ def _diagnose(plan: Plan, report: Array, fixed: dict[Node, Any], grouped: bool) 
             OVER_BOUND: f"The rate exceeded the bound worked out for it, {when}. This is a fault "
             "in multistate: please report it with the model.",
             TOO_SHARP: f"A value rises too sharply to be integrated, {when}. If it is a hazard "
-            "with a pole, write it as a waiting time with after.",
+            "with a pole, write it as a waiting time with after. If it is a curve that falls to 0, "
+            "join a tail to it, or use another engine.",
             ENDLESS: f"Someone moves for ever without time passing, {when}. Give one of the "
             "transitions in the loop a wait above 0.",
         }.get(kind, f"A value is not a finite number, {when}. Check for an overflow.")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
+from multistate.compiler.exits import NO_FLOW
 from multistate.compiler.process import Process
 from multistate.engines.contract import Plan
 from multistate.engines.runtime.jit import inline
@@ -41,12 +42,15 @@ def output_after(output_times: OutputTimes, time: float) -> int:
 
 
 class Stoichiometry:
-    """Knows which states each edge joins. The edges are every state's exits, then the arrivals."""
+    """Knows which states each edge joins. The edges are every state's exits, then the arrivals.
+
+    Moves have a column for each edge, and then one for each tallied flow.
+    """
 
     def __init__(self, process: Process) -> None:
         model = process.model
         exits = [edge for edges in process.exits for edge in edges]
-        self.edges = len(exits) + len(model.arrivals)
+        self.edges = len(exits) + len(model.arrivals) + len(model.tallied)
         self.sources = np.array([edge.source for edge in exits] + [-1] * len(model.arrivals), int)
         self.targets = np.array(
             [edge.target for edge in exits] + [a.target for a in model.arrivals], int
@@ -73,5 +77,6 @@ class Stoichiometry:
         """Moves by transition, whichever state they were from."""
         flows = np.zeros((*moves.shape[:2], moves.shape[2] - 1, self._flow_count), moves.dtype)
         for edge, flow in enumerate(self.flows):
-            flows[..., flow] += moves[:, :, :-1, edge]
+            if flow != NO_FLOW:
+                flows[..., flow] += moves[:, :, :-1, edge]
         return flows

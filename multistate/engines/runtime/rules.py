@@ -10,8 +10,10 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.bounds import bound, can_bound, ceiling
 from multistate.compiler.breaks import Shape
+from multistate.compiler.exits import Exit
+from multistate.compiler.lowering import GRID_ROUNDING, T, U
 from multistate.compiler.polynomials import MOST_DEGREE, Polynomials
-from multistate.compiler.process import GRID_ROUNDING, Exit, Process, T, U
+from multistate.compiler.process import Process
 from multistate.compiler.program import Machine, Routine
 from multistate.compiler.resolution import resolved
 from multistate.compiler.rounding import tidied
@@ -20,12 +22,14 @@ from multistate.engines.runtime.jit import Fields, table
 from multistate.engines.runtime.randomness import name_key
 from multistate.engines.runtime.steps import step_in
 from multistate.expressions import nodes
+from multistate.expressions.distributions import cuts, pick
 from multistate.expressions.nodes import ZERO, Node, apply, where
 from multistate.expressions.units import unit_length
 from multistate.model.definition import Entrants
 
 # How the time of an exit is found. An exit that reads count() has no time of its own.
-THINNED, INTEGRATED, WAITED, READS_COUNT = range(4)
+# A schedule that is `PASSED` changes nothing, so it is not searched but only caught up with.
+THINNED, INTEGRATED, WAITED, READS_COUNT, SCHEDULED, PASSED = range(6)
 # How a state's amounts change during a stay.
 NO_AMOUNTS, CONSTANT, POLYNOMIAL, CURVED = range(4)
 
@@ -46,11 +50,12 @@ EXIT = np.dtype(
         for name in ("method", "source", "target", "flow", "restarts", "squeeze", "span")
     ]
     + [(name, "i8") for name in ("hazard", "bound", "integrand", "breaks", "resolved", "amounts")]
+    + [(name, "i8") for name in ("counts", "choose", "changes")]
 )
 STAY = np.dtype(
     [("widest", "f8")]
     + [(name, "i8") for name in ("first", "last", "visits", "accrual", "degree", "has_breaks")]
-    + [(name, "i8") for name in ("stay", "amounts", "piece", "breaks", "resolved")]
+    + [(name, "i8") for name in ("stay", "amounts", "piece", "breaks", "resolved", "final")]
 )
 _ORIGIN = np.dtype([("draw", "i8")])
 
@@ -76,6 +81,10 @@ class Rules(NamedTuple):
     derive: int
     initial: int
     decays: int
+    tallies: int  # how many flows are counted along with moves. They follow the exits in `moves`.
+    initial_counts: int
+    exit_streams: Array  # the key of each uniform number that endings need
+    exit_drawn: int  # in `shared`: those numbers
 
 
 @dataclass(frozen=True)
@@ -93,7 +102,7 @@ class CompiledRules:
 def compile_rules(process: Process, *, every_step: bool) -> CompiledRules:
     """The rules for visiting every step, or for jumping from move to move."""
     key = ("rules", process.step, every_step)
-    return process.model.cached(key, lambda: RuleWriter(process, every_step).finish())
+    return process.model.cached(key, lambda: RuleWriter(process, every_step, passes=True).finish())
 
 
 def widest_cell(process: Process) -> float:
@@ -106,12 +115,27 @@ def widest_cell(process: Process) -> float:
 class RuleWriter:
     """Adds the functions of a process to a program, and tabulates them."""
 
-    def __init__(self, process: Process, every_step: bool, extras: Sequence[str] = ()) -> None:
-        """Rows get a slot for each name in `extras`, which is 0 for a new person."""
+    def __init__(
+        self,
+        process: Process,
+        every_step: bool,
+        extras: Sequence[str] = (),
+        *,
+        passes: bool = False,
+    ) -> None:
+        """Rows get a slot for each name in `extras`, which is 0 for a new person.
+
+        A kernel that `passes` catches up with schedules that change nothing.
+        """
+        self._passes = passes
         self.process, self.model, self.every_step = process, process.model, every_step
         self.cell = widest_cell(process)
         self.outcomes = len(self.model.outcomes)
-        waiting = [index for index, edges in enumerate(process.exits) if any(w.wait for w in edges)]
+        waiting = [
+            index
+            for index, edges in enumerate(process.exits)
+            if any(w.wait or w.coming for w in edges)
+        ]
         first_counter = process.width + 1 + self.outcomes
         self.visits = {state: first_counter + index for index, state in enumerate(waiting)}
         first_extra = first_counter + len(waiting)
@@ -131,6 +155,10 @@ class RuleWriter:
         """The hazard that someone can bear in a wait, given the exponential draw `U`."""
         return U
 
+    def changes(self, edge: Exit) -> Routine | None:
+        """The function for an exit's new attributes. Only people taken in stages can have any."""
+        return None
+
     def finish(self) -> CompiledRules:
         """Compile the program."""
         process, model, program = self.process, self.model, self.program
@@ -141,12 +169,19 @@ class RuleWriter:
             nodes.leaf("column", name) for name in (register.names if register else ())
         ]
         first_drawn = self.place(drawn)
+        later = nodes.leaves(
+            (x for edges in process.exits for y in edges for x in _ending(y)), "uniform"
+        )
+        exit_drawn = self.place(later)
         exits = [self._exit(edge) for edges in process.exits for edge in edges]
         arrivals = [self._arrival(index) for index in range(len(model.arrivals))]
         states = [self._state(state) for state in range(len(model.states))]
         origins = [self._origin(item) for item in model.entrants]
         initial = program.unless_zero(process.initial_amounts())
-        decays = program.vector(process.decays)
+        decays, counts = (
+            program.vector(process.decays),
+            program.unless_zero(process.openings[0].counts),
+        )
         machine = program.compile()
         rules = Rules(
             states=table(states, STAY, machine),
@@ -167,8 +202,12 @@ class RuleWriter:
             derive=machine.derive,
             initial=machine.address(initial),
             decays=machine.address(decays),
+            tallies=len(model.tallied),
+            initial_counts=machine.address(counts),
+            exit_streams=np.array([name_key("draw", node.value) for node in later], np.uint64),
+            exit_drawn=exit_drawn,
         )
-        out_size = (MOST_DEGREE + 1) * self.outcomes + 2
+        out_size = max((MOST_DEGREE + 1) * self.outcomes + 2, len(model.tallied))
         notes = list(dict.fromkeys(self.notes))
         return CompiledRules(process, rules, machine, self.drawn, out_size, notes)
 
@@ -190,6 +229,8 @@ class RuleWriter:
     def _state(self, state: int) -> Fields:
         process, program = self.process, self.program
         fields = exit_range(process, state) | {"visits": self.visits.get(state, -1)}
+        fields["last"] = sum(map(len, process.exits[:state])) + len(process.leaders[state])
+        fields["final"] = program.unless_zero(process.finals[state])
         amounts = process.amounts[state]
         if self.every_step:
             fields["stay"] = program.stay(step_in(process, state), self.key, process.width)
@@ -232,14 +273,21 @@ class RuleWriter:
         return fields | {"amounts": program.vector(values), "resolved": self._resolved(values)}
 
     def _exit(self, edge: Exit) -> Fields:
-        name = edge.transition.name
+        name, process = edge.name, self.process
         fields = exit_fields(self.program, edge) | {
             "source": edge.source,
             "target": edge.target,
             "restarts": sum(1 << index for index in edge.restarts),
+            "changes": self.changes(edge),
         }
+        if edge not in process.leaders[edge.source]:
+            return fields
+        fields["choose"] = choose = self._choice(edge)
         if self.every_step:
             return fields
+        if edge.coming:
+            method = PASSED if self._passes and edge.is_idle and not choose else SCHEDULED
+            return fields | {"method": method, "hazard": self.program.scalar(self._due(edge))}
         if edge.hazard is None:
             # The stream counts visits to the state, so each state needs its own.
             key = name_key("wait", name, self.model.states[edge.source])
@@ -250,6 +298,14 @@ class RuleWriter:
             }
         hazard = self.process.step_hazard(edge) if self.process.step else edge.hazard
         return fields | self.searching(hazard, f"The rate of {name!r}")
+
+    def _choice(self, edge: Exit) -> Routine | None:
+        """The function that gives how far from its leader an ending lies, by the uniform `U`."""
+        places, exits = self.process.endings(edge), self.process.exits[edge.source]
+        if len(places) == 1 and not nodes.leaves(_ending(edge), "uniform") and not edge.conditions:
+            return None
+        offsets = [nodes.const(place - edge.leader) for place in places]
+        return self.program.scalar(pick(U, cuts([exits[x].share for x in places]), offsets))
 
     def _arrival(self, index: int) -> Fields:
         arrival, rate = self.model.arrivals[index], self.process.arrival_rates[index]
@@ -297,7 +353,7 @@ class RuleWriter:
         due = edge.due(exposure)
         if edge.wait and edge.is_fixed and not process.step:
             seconds = float(3600 / unit_length("hour", self.model.time_unit))
-            due = tidied(due, edge.wait.arguments[0], seconds)
+            due = tidied(due, edge.wait.parts[0], seconds)
         due = nodes.greater(due, T)
         if not process.step:
             return due
@@ -310,6 +366,10 @@ class RuleWriter:
         early = opening * (1 + apply("log", nodes.greater(share, 0) / opening) / LOG_SPAN)
         share = where(share < opening, early, share)
         return step + nodes.lesser(nodes.greater(apply("otherwise", share, 0), 0), 1 - 1e-7)
+
+
+def _ending(edge: Exit) -> list[Node]:
+    return [*edge.conditions, *edge.changes.values(), *edge.amounts, *edge.counts]
 
 
 def unseen_jumps(what: str) -> str:

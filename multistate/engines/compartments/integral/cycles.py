@@ -5,16 +5,17 @@ often people go round, which is what makes stiff cycles cheap.
 """
 
 from multistate._arrays import Array
-from multistate.engines.compartments.integral.particles import MatrixFull
+from multistate.engines.compartments.integral.particles import MatrixFull, TooLong
 from multistate.engines.compartments.integral.polynomials import ORDER
-from multistate.engines.runtime.jit import clear, helper, inline
+from multistate.engines.runtime.jit import Record, clear, helper, inline
 
 _NONE = -1
 _SINGULAR = 1e-14
+_A_PIECE = 256  # multiplications take about as long as a piece of a stay
 
 
 @helper
-def solve_entries(entries: Array, blocks: Array, matrix: Array) -> int:
+def solve_entries(entries: Array, blocks: Array, matrix: Array, status: Record) -> int:
     """Replace each entry's masses by all that pass through it. Its blocks are `first` to `last`.
 
     Gives -1, or else an entry that people go round without time passing.
@@ -38,7 +39,7 @@ def solve_entries(entries: Array, blocks: Array, matrix: Array) -> int:
             entries[index].next, entries[head].next = entries[head].next, index
     for first in range(len(entries)):
         is_head = entries[first].feeders > 0 and entries[first].leader == first
-        if is_head and not _solve_part(entries, blocks, first, matrix):
+        if is_head and not _solve_part(entries, blocks, first, matrix, status):
             return first
     return _NONE
 
@@ -72,7 +73,7 @@ def _leader(entries: Array, index: int) -> int:
 
 
 @inline
-def _solve_part(entries: Array, blocks: Array, head: int, matrix: Array) -> bool:
+def _solve_part(entries: Array, blocks: Array, head: int, matrix: Array, status: Record) -> bool:
     """Fill in I - K beside b, row by row, and solve it. False if it is singular."""
     size, index = 0, head
     while index != _NONE:
@@ -92,7 +93,7 @@ def _solve_part(entries: Array, blocks: Array, head: int, matrix: Array) -> bool
                     row = entries[block.target].place + other
                     matrix[row * (size + 1) + column] -= block.matrix[other, node]
         index = entry.next
-    if not _eliminate(matrix, size):
+    if not _eliminate(matrix, size, status):
         return False
     index = head
     while index != _NONE:
@@ -103,10 +104,13 @@ def _solve_part(entries: Array, blocks: Array, head: int, matrix: Array) -> bool
 
 
 @inline
-def _eliminate(matrix: Array, size: int) -> bool:
+def _eliminate(matrix: Array, size: int, status: Record) -> bool:
     """Gaussian elimination that passes over zeros. The solution is left in the last column."""
     stride = size + 1
     for column in range(size):
+        if status.work > status.most_work:
+            raise TooLong
+        status.work += (size - column) // _A_PIECE * 16
         best = column
         for row in range(column + 1, size):
             if abs(matrix[row * stride + column]) > 2 * abs(matrix[best * stride + column]):
@@ -118,6 +122,7 @@ def _eliminate(matrix: Array, size: int) -> bool:
             pivot[index], other[index] = other[index], pivot[index]
         for row in range(column + 1, size):
             factor = matrix[row * stride + column] / pivot[column]
+            status.work += (stride - column) // _A_PIECE if factor else 0
             for index in range(column, stride if factor else 0):
                 matrix[row * stride + index] -= factor * pivot[index]
     for row in range(size - 1, -1, -1):

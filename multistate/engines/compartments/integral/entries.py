@@ -18,6 +18,8 @@ from multistate.engines.runtime.jit import Record, call, helper, inline
 
 # How many of a clock's coming breaks are lined up with the mesh.
 _BREAKS_AHEAD = 8
+# Later occurrences of a schedule are lined up with the outputs alone.
+_MOST_RECURRING = 100_000
 # Entries with stretches of their own follow one another at most this often within a cell.
 _MOST_NESTED = 4
 
@@ -85,23 +87,25 @@ def _entering(entry: Record, time: float, spread: float, mass: float) -> People:
 def _line_up(equation: Equation, work: Workspace, entry: Record) -> None:
     """Add the times of entry from which a wait ends, or a clock breaks, on a point of the mesh."""
     status = work.status[0]
-    breaks = equation.states[equation.bases[entry.base].state].clock_breaks
+    state = equation.states[equation.bases[entry.base].state]
+    breaks = state.clock_breaks
     if not breaks or OPEN not in triple(entry.starts):
         return
     first, last = entry.since, entry.until
-    for _ in range(_BREAKS_AHEAD):
+    for ahead in range(_MOST_RECURRING if state.recurs else _BREAKS_AHEAD):
         frame = frame_at(equation, entry.base, _entering(entry, entry.since, 1.0, 0.0).starts)
         first = call(breaks, frame, first + status.instant, 0.0)
         frame = frame_at(equation, entry.base, _entering(entry, entry.until, 1.0, 0.0).starts)
         last = call(breaks, frame, last + status.instant, 0.0)
         if not (first < status.end and last < math.inf):
             return
-        low, high = status.cell + 1, status.cells + 1
+        points = work.points[: status.cells + 1] if ahead < _BREAKS_AHEAD else work.stops
+        low, high = status.cell + 1 if ahead < _BREAKS_AHEAD else 0, len(points)
         while low < high:
             middle = (low + high) // 2
-            is_early = work.points[middle] <= first + status.instant
+            is_early = points[middle] <= first + status.instant
             low, high = (middle + 1, high) if is_early else (low, middle)
-        for point in work.points[low : status.cells + 1]:
+        for point in points[low:]:
             if point >= last - status.instant or status.cuts == len(work.cuts) - 1:
                 break
             share = (point - first) / (last - first)

@@ -13,6 +13,7 @@ from multistate.engines.compartments.integral.particles import (
     OPEN,
     Full,
     Span,
+    TooLong,
     Triple,
     find,
     triple,
@@ -34,7 +35,7 @@ from multistate.engines.compartments.integral.workspace import (
     frame_at,
 )
 from multistate.engines.runtime.faults import IN_ARRIVAL, IN_STATE, ON_MOVE, TOO_SHARP, fail
-from multistate.engines.runtime.jit import Frame, Record, call, helper, inline, invoke
+from multistate.engines.runtime.jit import Frame, Record, call, clear, helper, inline, invoke
 from multistate.engines.runtime.subgroups import group_of
 
 # The rows of a piece. The first three have each node's part of each integral.
@@ -65,6 +66,22 @@ class People(NamedTuple):
 @helper
 def follow(equation: Equation, work: Workspace, people: People) -> float:
     """Give how many of the people are still there at the end of the cell."""
+    status = work.status[0]
+    if status.work > status.most_work:
+        raise TooLong
+    while True:
+        mass, timed, until = _until_due(equation, work, people)
+        if timed < 0 or mass == 0 or status.mode == PROBE:
+            return mass
+        mass = _end_on_time(equation, work, people, timed, until, mass)
+        if mass == 0 or until >= status.right:
+            return mass
+        people = People(people.base, people.starts, people.spreads, until, 0.0, mass)
+
+
+@inline
+def _until_due(equation: Equation, work: Workspace, people: People) -> tuple[float, int, float]:
+    """How many are left when an exit comes on time or the cell ends; that exit or -1; and when."""
     status, piece = work.status[0], work.piece
     number = equation.bases[people.base].state
     state, frame = equation.states[number], frame_at(equation, people.base, people.starts)
@@ -88,7 +105,7 @@ def follow(equation: Equation, work: Workspace, people: People) -> float:
             stop = stop if stop < until - status.instant else until
         end = now + width if now + width < stop - narrowest else stop
         width, most = end - now, status.most_hazard * (1 + exposure / 2)
-        hazard = _evaluate(equation, work, state, frame, now, width) * (not is_stream)
+        hazard = _evaluate(equation, work, people.base, frame, now, width) * (not is_stream)
         error = _roughness(equation, work, state, width) if hazard <= most else math.inf
         if error <= 1 and state.resolved and not call(state.resolved, frame, now, end) > 0:
             error = 2.0
@@ -115,10 +132,30 @@ def follow(equation: Equation, work: Workspace, people: People) -> float:
         now, mass = end, mass * stay
         growth = min(0.9 * status.most_hazard * (1 + exposure / 2) / hazard, 3.0)
         width = min(widest, math.inf if now >= stop else width * max(growth, 1.0))
-    if timed < 0 or mass == 0 or status.mode == PROBE:
-        return mass
-    _leave_on_time(equation, work, frame, people, timed, until, mass)
-    return 0.0
+    return mass, timed, until
+
+
+@inline
+def _end_on_time(
+    equation: Equation, work: Workspace, people: People, timed: int, time: float, mass: float
+) -> float:
+    """Share people among the endings of an exit that has come, and give how many stay."""
+    state, shares = equation.states[equation.bases[people.base].state], work.piece[_AT_START]
+    frame, leader = (
+        frame_at(equation, people.base, people.starts),
+        equation.edges[state.first + timed],
+    )
+    if not leader.shares:
+        clear(shares)
+        shares[timed] = 1
+    elif not invoke(leader.shares, frame.row, frame.shared, shares, time, 0.0) > 0:
+        fail(frame, ON_MOVE, time, leader.flow)
+    staying = 0.0
+    for index in range(state.last - state.first):
+        if shares[index] > 0:
+            _leave_on_time(equation, work, frame, people, index, time, mass * shares[index])
+            staying += mass * shares[index] * equation.edges[state.first + index].is_idle
+    return staying
 
 
 @inline
@@ -138,9 +175,10 @@ def _fixed_wait(state: Record, frame: Frame, now: float, last: float) -> tuple[i
 
 @inline
 def _evaluate(
-    equation: Equation, work: Workspace, state: Record, frame: Frame, now: float, width: float
+    equation: Equation, work: Workspace, base: int, frame: Frame, now: float, width: float
 ) -> float:
     """Fill in a piece, with the hazard gathered by each node as `_SURVIVAL`. Gives its hazard."""
+    state, links = equation.states[equation.bases[base].state], equation.bases[base].link
     status, piece, exits = work.status[0], work.piece, state.last - state.first
     status.work += 1
     for sample in range(ORDER + 2 * state.is_curved):
@@ -158,6 +196,7 @@ def _evaluate(
     hazard = first = second = third = 0.0
     for index in range(exits + equation.outcomes):
         a, b, c = piece[0, index], piece[1, index], piece[2, index]
+        is_exit = index < exits and not equation.links[links + index].is_idle
         if index < exits and equation.edges[state.first + index].is_wait:
             opening = piece[_OPENING, index]
             whole = piece[_CLOSING, index] - opening
@@ -167,12 +206,13 @@ def _evaluate(
             for node in range(ORDER):
                 slope = SLOPES[node, 0] * a + SLOPES[node, 1] * b + SLOPES[node, 2] * c
                 piece[node, index] = WEIGHTS[node] * (slope + SLOPES[node, 3] * whole)
-            hazard, first, second, third = hazard + whole, first + a, second + b, third + c
+            if is_exit:
+                hazard, first, second, third = hazard + whole, first + a, second + b, third + c
             continue
         a, b, c = a * width, b * width, c * width
         piece[0, index], piece[1, index] = WEIGHTS[0] * a, WEIGHTS[1] * b
         piece[2, index] = WEIGHTS[2] * c
-        if index < exits:
+        if is_exit:
             hazard += piece[0, index] + piece[1, index] + piece[2, index]
             first += RUNNING[0, 0] * a + RUNNING[0, 1] * b + RUNNING[0, 2] * c
             second += RUNNING[1, 0] * a + RUNNING[1, 1] * b + RUNNING[1, 2] * c
@@ -280,8 +320,10 @@ def _settle(
     if lost >= 0:
         a, b = math.exp(least - piece[_SURVIVAL, 0]), math.exp(least - piece[_SURVIVAL, 1])
         c = math.exp(least - piece[_SURVIVAL, 2])
+    links = equation.links[equation.bases[people.base].link :]
     for index in range(exits):
-        raw += a * piece[0, index] + b * piece[1, index] + c * piece[2, index]
+        if not links[index].is_idle:
+            raw += a * piece[0, index] + b * piece[1, index] + c * piece[2, index]
     present = 0.0 if least else mass
     for outcome in range(equation.outcomes if is_final else 0):
         index = exits + outcome
@@ -291,9 +333,11 @@ def _settle(
     if group >= 0:
         lived = present * width * (a * WEIGHTS[0] + b * WEIGHTS[1] + c * WEIGHTS[2])
         work.census[status.output, group, equation.first_stream + number] += lived
-    scale = mass if lost < 0 else mass * lost / raw if raw > 0 else 0.0
+    leaving = mass if lost < 0 else mass * lost / raw if raw > 0 else 0.0
     times = (now + NODES[0] * width, now + NODES[1] * width, now + NODES[2] * width)
     for index in range(exits):
+        link = links[index]
+        scale = present if link.is_idle else leaving
         moved = (
             scale * a * piece[0, index],
             scale * b * piece[1, index],
@@ -301,8 +345,8 @@ def _settle(
         )
         if moved != (0.0, 0.0, 0.0):
             _record(equation, work, frame, state.first + index, times, moved, group)
-            link = equation.links[equation.bases[people.base].link + index]
-            if not equation.states[equation.edges[state.first + index].target].is_inert:
+            target = equation.states[equation.edges[state.first + index].target]
+            if not (target.is_inert or link.is_idle):
                 window = _window(work, link, people, index, span)
                 _send(equation, work, people, index, (window, 0.0), times, moved)
 
@@ -320,12 +364,13 @@ def _leave_on_time(
     """Take a fixed exit. People enter their next base at one moment if its clocks settle which."""
     status, base = work.status[0], equation.bases[people.base]
     state, link = equation.states[base.state], equation.links[base.link + index]
-    is_overdue = time <= people.time
+    edge, is_overdue = equation.edges[state.first + index], time <= people.time
     spread, is_blurred, keeps_a_node = abs(people.spread) * is_overdue, False, False
     for axis in range(base.dimensions):
         is_kept, own = axis in triple(link.origins), people.spreads[axis]
         keeps_a_node |= is_kept and own > 0
         if link.reads >> axis & 1:
+            keeps_a_node |= is_kept and edge.is_scheduled != 0
             spread, is_blurred = max(spread, abs(own)), is_blurred or (own > 0 and not is_kept)
     is_blurred |= (is_overdue and people.spread > 0) or (spread > 0 and not keeps_a_node)
     group = group_of(state.group, frame, max(time - status.instant, people.time))
@@ -333,7 +378,8 @@ def _leave_on_time(
     _record(equation, work, frame, state.first + index, times, moved, group)
     span = (_earliest(status, link, people), status.right) if is_blurred else (time, time)
     work.targets[index] = -1
-    _send(equation, work, people, index, (span, -spread), times, moved)
+    if not edge.is_idle:
+        _send(equation, work, people, index, (span, -spread), times, moved)
 
 
 @inline
@@ -362,15 +408,25 @@ def _record(
     work.moves[status.output, index] += total
     if equation.states[edge.target].is_inert:
         work.counts[RESTING, edge.target] += total
-    if group >= 0:
-        work.census[status.output, group, 2 * equation.first_stream + edge.flow] += total
-    for node in range(ORDER if edge.amounts else 0):
+    column = 2 * equation.first_stream + edge.flow
+    if group >= 0 and edge.flow >= 0 and column < work.census.shape[2]:
+        work.census[status.output, group, column] += total
+    for node in range(ORDER if edge.amounts or edge.counts else 0):
         if moved[node]:
-            call(edge.amounts, frame, times[node], 0.0)
-            for outcome in range(equation.outcomes):
-                if not math.isfinite(frame.out[outcome]):
-                    fail(frame, ON_MOVE, times[node], edge.flow)
-                work.totals[outcome] += moved[node] * frame.out[outcome]
+            counts = work.moves[status.output, len(equation.edges) :]
+            add_for(frame, edge.amounts, times[node], moved[node], work.totals, edge.flow)
+            add_for(frame, edge.counts, times[node], moved[node], counts, edge.flow)
+
+
+@inline
+def add_for(frame: Frame, routine: int, time: float, people: float, sums: Array, flow: int) -> None:
+    """Add what a function gives for one person, if there is a function, for so many people."""
+    if routine:
+        call(routine, frame, time, 0.0)
+        for index in range(len(sums)):
+            if not math.isfinite(frame.out[index]):
+                fail(frame, ON_MOVE, time, flow)
+            sums[index] += people * frame.out[index]
 
 
 @inline

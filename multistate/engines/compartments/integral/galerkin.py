@@ -22,6 +22,7 @@ from multistate.engines.compartments.integral.exposure import (
     OPENING,
     RESTING,
     People,
+    add_for,
 )
 from multistate.engines.compartments.integral.particles import (
     NO_SPAN,
@@ -100,6 +101,16 @@ def solve(equation: Equation, work: Workspace, scratch: Scratch, task: Task) -> 
             while task.outputs[status.output] <= status.right:
                 _take_output(equation, work, task)
                 status.output += 1
+        for particle in work.survivors.particles[: work.survivors.size[0]]:
+            frame = frame_at(equation, particle.base, triple(particle.starts))
+            add_for(
+                frame,
+                _state_of(equation, particle).final,
+                status.end,
+                particle.masses[0],
+                work.totals,
+                -1,
+            )
 
 
 @inline
@@ -204,7 +215,7 @@ def _pass_rank(equation: Equation, work: Workspace, task: Task, rank: int) -> No
             enter(equation, work, entry)
         entry.first, entry.last, index = status.first_block, status.blocks, index + 1
     listed = entries.particles[: entries.size[0]]
-    stuck = solve_entries(listed, work.blocks, task.matrix) if status.blocks else -1
+    stuck = solve_entries(listed, work.blocks, task.matrix, status) if status.blocks else -1
     if stuck >= 0:
         flow = equation.edges[_state_of(equation, listed[stuck]).last - 1].flow
         fail(frame_at(equation, listed[stuck].base, _ZEROS), ENDLESS, listed[stuck].since, flow)

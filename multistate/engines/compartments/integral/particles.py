@@ -38,6 +38,10 @@ class MatrixFull(Full):
     """A linear system needs more room."""
 
 
+class TooLong(Exception):
+    """A run has tried all the pieces that it may."""
+
+
 class Table(NamedTuple):
     """Particles in the order in which they came, with a hash index."""
 

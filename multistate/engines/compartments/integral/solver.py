@@ -13,6 +13,7 @@ from multistate.engines.compartments.integral.particles import (
     PARTICLE,
     Full,
     MatrixFull,
+    TooLong,
     blank_table,
 )
 from multistate.engines.compartments.integral.system import System, compile_system
@@ -30,11 +31,13 @@ from multistate.engines.contract import Plan, census_width
 from multistate.engines.runtime.faults import Invalid, blank_report
 from multistate.engines.runtime.jit import private, private_records
 from multistate.engines.runtime.outputs import Stoichiometry
+from multistate.errors import ModelError
 
 # Cells in a run at level 0, beside those that outputs and milestones make. Each level halves them.
 _COARSEST, _MOST_LEVELS = 16, 14
 _FIRST_ROOM, _MOST_ROOM, _MOST_MATRIX = 1 << 12, 1 << 20, 1 << 26
 _MOST_PARTS = 8
+_MOST_PIECES = 40_000_000  # in a run: up to a minute
 _UNUSED = MOST_DIMENSIONS  # the origin of a dimension that a base does not have
 _NANOSECONDS, _OVERHEAD = 400, 50_000  # about what a piece takes, and a run besides
 
@@ -95,6 +98,12 @@ class _Solver:
                 solve(self._equation, work, self._scratch, task)
             except Invalid:
                 raise fault_in(plan, self._equation.report, *runs[index]) from None
+            except TooLong:
+                raise ModelError(
+                    "ode would take too long on this model, as it can where people go round "
+                    "while several clocks run. Use des, or cohort with a short step.",
+                    key="engine",
+                ) from None
             except Full as full:
                 self._room[isinstance(full, MatrixFull)] *= 4
                 if self._room[0] > _MOST_ROOM or self._room[1] > _MOST_MATRIX:
@@ -137,6 +146,7 @@ class _Solver:
         plan, room, equation = self._plan, self._room[0], self._equation
         status = private_records(1, STATUS)
         status["end"], status["instant"] = plan.end, 1e-11 * plan.end
+        status["most_work"] = _MOST_PIECES * (3 if plan.tolerance or plan.bins else 1)
         status["most_hazard"] = max(1.5 * 0.6**level, 0.1)
         status["tolerance"] = max(1e-3 * 0.05**level, 1e-12)
         status["distance"] = min(1.5 * 2**level, 96)
@@ -151,6 +161,7 @@ class _Solver:
             entries=blank_table(room),
             survivors=blank_table(room),
             points=np.empty(4 * room),
+            stops=stops,
             cuts=private(512),
             blocks=np.empty(4 * room, BLOCK),
             piece=private(PIECE_ROWS, exits + equation.outcomes + 3),
@@ -197,12 +208,15 @@ def _equation(plan: Plan, system: System, compartments: Compartments) -> tuple[E
     links["origins"][is_unused] = _UNUSED
     source = np.arange(len(bases)).repeat(exits)
     edge = states["first"][source] + np.arange(len(links)) - bases["link"][source]
+    links["is_idle"] = (links["base"] == source) & (system.edges["keeps_clocks"][edge] != 0)
     for index, slots in enumerate(system.due_slots):
         for slot in (slot for slot in slots if slot < compartments.clock_count):
             dimension = dimension_of[source[edge == index], slot]
             links["reads"][edge == index] |= np.where(dimension == FIXED, 0, 1 << dimension.clip(0))
     rows = private(len(bases), machine.row_width)
-    rows[:count, : compartments.rows.shape[1]] = compartments.rows
+    rows[:, : compartments.rows.shape[1]] = compartments.rows[
+        np.concatenate([range(count), *joined])
+    ]
     equation = Equation(
         states=system.states,
         edges=system.edges,
@@ -214,7 +228,7 @@ def _equation(plan: Plan, system: System, compartments: Compartments) -> tuple[E
         outcomes=len(model.outcomes),
         rows=rows,
         shared=private(machine.shared_size),
-        out=private(len(system.edges) + len(model.outcomes) + 1),
+        out=private(len(system.edges) + len(model.outcomes) + len(model.tallied) + 1),
         report=blank_report(machine.row_width, len(model.states)),
     )
     return equation, np.concatenate([np.empty(0), *(x[x > 0] for x in shares)])

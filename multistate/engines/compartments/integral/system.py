@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from graphlib import TopologicalSorter
 from itertools import chain
@@ -13,8 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from multistate._arrays import Array
 from multistate.compiler.breaks import Shape
 from multistate.compiler.bumps import bends_of_bumps
+from multistate.compiler.exits import Exit
 from multistate.compiler.liveness import live_slots, slots_read, thresholds
-from multistate.compiler.process import ENTERED, FIRST_CLOCK, Process, T, slot
+from multistate.compiler.lowering import ENTERED, FIRST_CLOCK, T, slot
+from multistate.compiler.process import Process
 from multistate.compiler.program import Machine, Program, Routine
 from multistate.compiler.resolution import resolved
 from multistate.engines.runtime.edges import exit_range
@@ -22,6 +24,7 @@ from multistate.engines.runtime.jit import Fields, table
 from multistate.engines.runtime.rules import unseen_jumps
 from multistate.engines.runtime.subgroups import GROUP_FIELDS, group_fields
 from multistate.expressions import nodes
+from multistate.expressions.curves.combined import HazardRatio
 from multistate.expressions.nodes import INFINITY, ONE, ZERO, Node, apply, where
 
 # The error of one Gauss rule between the marks of a clock's bump, if it is narrower than any cell.
@@ -32,9 +35,16 @@ _STATE = np.dtype(
     # Each exit's rate or cumulative hazard, and then the amounts. The cumulative hazards alone.
     + [(name, "i8") for name in ("values", "waits", "dues", "breaks", "resolved")]
     # The next break that comes at a fixed reading of a clock, here or in a later state.
-    + [("clock_breaks", "i8"), ("is_charted", "i8"), ("is_curved", "i8"), *GROUP_FIELDS]
+    + [(name, "i8") for name in ("clock_breaks", "recurs", "is_charted", "is_curved", "final")]
+    + [*GROUP_FIELDS]
 )
-_EDGE = np.dtype([(name, "i8") for name in ("source", "target", "flow", "is_wait", "amounts")])
+_EDGE = np.dtype(
+    [(name, "i8") for name in ("source", "target", "flow", "is_wait", "amounts", "counts")]
+    # For one that comes on time: the function for each exit's share of it, if it has several
+    # endings; whether it is a schedule's; and whether it leaves people as they were.
+    + [(name, "i8") for name in ("shares", "is_scheduled", "is_idle")]
+    + [("keeps_clocks", "i8")]
+)
 
 
 @dataclass(frozen=True)
@@ -64,27 +74,31 @@ class _Writer:
         self.process, self.program, self.notes = process, process.program(), list[str]()
         self.clocks = set(range(ENTERED, FIRST_CLOCK + len(process.clock_slots)))
         self.live = live_slots(process)
+        self.exits = [[_apart(edge) for edge in edges] for edges in process.exits]
         # What can jump or bend in each state, and when each of its fixed waits ends.
         self.moving = [
             [
                 *(edge.hazard for edge in exits if edge.hazard),
-                *(amount for edge in exits for amount in edge.amounts),
+                *(node for edge in exits for node in edge.written),
+                *(node for edge in exits if edge.wait for node in edge.wait.corners(edge.clock)),
                 *process.amounts[state],
+                *(amount for amount in process.finals[state] if amount is not ZERO),
                 process.groups[state],
             ]
-            for state, exits in enumerate(process.exits)
+            for state, exits in enumerate(self.exits)
         ]
+        self.moving = [[x for x in moving if "uniform" not in x.ops] for moving in self.moving]
         bends = [bends_of_bumps(moving) for moving in self.moving]
         self.moving = [[*moving, *own] for moving, own in zip(self.moving, bends, strict=True)]
         self.unseen = _BETWEEN_MARKS * bool(self._of_clocks([*chain(*bends)]))
         self.dues = [
-            [edge.due(ZERO) if edge.is_fixed else INFINITY for edge in exits]
-            for exits in process.exits
+            [x.due(ZERO) if x.is_fixed and x.leader == i else INFINITY for i, x in enumerate(exits)]
+            for exits in self.exits
         ]
 
     def write(self) -> System:
         process, program, model = self.process, self.program, self.process.model
-        exits = [edge for edges in process.exits for edge in edges]
+        exits = [edge for edges in self.exits for edge in edges]
         ranks, is_cyclic = _ranks(process)
         states: list[Fields] = [
             self._state(state) | {"rank": ranks[state], "is_cyclic": is_cyclic[state]}
@@ -93,15 +107,22 @@ class _Writer:
         edges: list[Fields] = [
             {"source": edge.source, "target": edge.target, "flow": edge.flow}
             | {"is_wait": edge.hazard is None and not edge.is_fixed}
-            | {"amounts": program.unless_zero(process.discounted(edge.amounts))}
+            | {"keeps_clocks": ENTERED not in edge.restarts}
+            | self._priced(edge.amounts, edge.counts)
+            | self._timed(edge)
             for edge in exits
         ]
-        for arrival, rate in zip(model.arrivals, process.arrival_rates, strict=True):
+        for stream, (arrival, rate) in enumerate(
+            zip(model.arrivals, process.arrival_rates, strict=True)
+        ):
             fields = self._integrand([rate], f"The rate of {arrival.name!r}")
             values = program.vector([rate, *[ZERO] * len(model.outcomes)])
             states.append({**fields, "values": values, "first": len(edges), "last": len(edges) + 1})
             flow = model.flows.index(arrival.name)
-            edges.append({"source": -1, "target": arrival.target, "flow": flow})
+            edges.append(
+                {"source": -1, "target": arrival.target, "flow": flow}
+                | self._priced(*process.on_arrival(stream))
+            )
         milestones = self._milestones()
         steps = thresholds([*chain(*self.moving), *process.arrival_rates])
         common = _next_of(
@@ -118,11 +139,22 @@ class _Writer:
             milestones=machine.address(own),
             common_milestones=machine.address(everyones),
             milestone_slots=sorted(slots_read([milestones])),
-            due_slots=[slots_read([due]) for dues in self.dues for due in dues],
+            due_slots=[slots_read([self.dues[edge.source][edge.leader]]) for edge in exits],
             counted=np.array([count.value for count in nodes.leaves(rates, "count")], np.int64),
             unseen=self.unseen,
             notes=self.notes,
         )
+
+    def _priced(self, amounts: Sequence[Node], counts: Sequence[Node]) -> Fields:
+        discounted = self.program.unless_zero(self.process.discounted(amounts))
+        return {"amounts": discounted, "counts": self.program.unless_zero(counts)}
+
+    def _timed(self, edge: Exit) -> Fields:
+        fields: Fields = {"is_scheduled": edge.coming is not None, "is_idle": edge.is_idle}
+        if edge.is_fixed and edge.conditions:
+            shares = [x.share if x.leader == edge.leader else ZERO for x in self.exits[edge.source]]
+            fields["shares"] = self.program.vector(shares, nodes.total(shares))
+        return fields
 
     def _integrand(self, values: Sequence[Node], what: str) -> Fields:
         shape, is_resolved = Shape(values), resolved(values)
@@ -136,11 +168,12 @@ class _Writer:
         }
 
     def _state(self, state: int) -> Fields:
-        process, program, exits = self.process, self.program, self.process.exits[state]
+        process, program, exits = self.process, self.program, self.exits[state]
         waits = [ZERO if x.hazard or x.is_fixed else x.cumulative(T) for x in exits]
         hazards = [edge.hazard or wait for edge, wait in zip(exits, waits, strict=True)]
         amounts, name = process.amounts[state], process.model.states[state]
-        is_valued = process.model.subgroup_axes or any(x is not ZERO for x in amounts)
+        finals = process.discounted(process.finals[state])
+        is_valued = process.model.subgroup_axes or any(x is not ZERO for x in (*amounts, *finals))
         return (
             exit_range(process, state)
             | self._integrand(self.moving[state], f"A rate or amount in state {name!r}")
@@ -152,6 +185,7 @@ class _Writer:
                 "dues": program.vector(self.dues[state])
                 if any(x.is_fixed for x in exits)
                 else None,
+                "final": program.unless_zero(finals),
                 "is_inert": not (exits or is_valued),
             }
         )
@@ -175,12 +209,20 @@ class _Writer:
             and not self._of_clocks(thresholds(held))
         )
         following = _next_of(Shape(steps).next_break(), dues)
-        return {"clock_breaks": _unless_never(self.program, following), "may_merge": is_smooth}
+        recurs = bool(self._of_clocks(self._corners(states)))
+        breaks = _unless_never(self.program, following)
+        return {"clock_breaks": breaks, "may_merge": is_smooth, "recurs": recurs}
+
+    def _corners(self, states: list[int]) -> list[Node]:
+        """What can break many times in one stay: tables of survival, and lists of times."""
+        exits = (edge for state in states for edge in self.exits[state])
+        found = [x for edge in exits if edge.wait for x in edge.wait.corners(edge.clock)]
+        return found + [x for state in states for x in self.process.occurrences(state)]
 
     def _arguments(self, state: int) -> list[Node]:
         """What waits read on entry, without the checks on it."""
         waits = (edge.wait for edge in self.process.exits[state] if edge.wait)
-        return [argument for wait in waits for argument in wait.arguments]
+        return [argument for wait in waits for argument in wait.parts]
 
     def _of_clocks(self, roots: Sequence[Node]) -> list[Node]:
         return [root for root in roots if self.clocks & slots_read([root])]
@@ -203,11 +245,22 @@ class _Writer:
         it. No refinement shows the error of that until cells are shorter than the wait.
         """
         is_cyclic, found = _ranks(self.process, only_fixed=True)[1], []
-        for edge in chain(*self.process.exits):
-            if edge.is_fixed and is_cyclic[edge.source]:
+        for edge in chain(*self.process.leaders):
+            if edge.wait and edge.is_fixed and is_cyclic[edge.source]:
                 period = nodes.substitute(edge.due(ZERO), {slot(ENTERED): ZERO})
                 found.append((apply("floor", T / period) + 1) * period)
         return found
+
+
+def _apart(edge: Exit) -> Exit:
+    """An ending with a hazard of its own, unless it comes on time."""
+    if edge.is_fixed or not edge.conditions:
+        return edge
+    if edge.wait and "t" not in edge.share.ops:
+        return replace(edge, wait=HazardRatio(edge.wait, edge.share))
+    whole = edge.wait.hazard(edge.clock) if edge.wait else edge.hazard
+    assert whole is not None
+    return replace(edge, wait=None, hazard=whole * edge.share)
 
 
 def _next_of(next_break: Node, dues: Sequence[Node]) -> Node:
@@ -228,7 +281,8 @@ def _ranks(process: Process, *, only_fixed: bool = False) -> tuple[list[int], li
     """An order of the states in which people only go forward, or round within one rank."""
     joined = np.zeros((len(process.exits),) * 2, bool)
     for edge in (edge for edges in process.exits for edge in edges):
-        joined[edge.source, edge.target] |= edge.is_fixed or not only_fixed
+        if not edge.is_idle:
+            joined[edge.source, edge.target] |= edge.is_fixed or not only_fixed
     count, labels = connected_components(joined, connection="strong")
     pairs = {(a, b) for a, b in labels[np.argwhere(joined)].tolist()}
     before: dict[int, list[int]] = {label: [] for label in range(count)}

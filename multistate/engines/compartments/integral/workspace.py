@@ -12,7 +12,10 @@ from multistate.engines.runtime.jit import Frame, inline
 
 BASE = np.dtype([("state", "i8"), ("link", "i8"), ("dimensions", "i8")])
 # `reads` has a bit for each of the source's dimensions that a fixed wait's end depends on.
-LINK = np.dtype([("base", "i8"), ("origins", "i8", MOST_DIMENSIONS), ("reads", "i8")])
+# One that `is_idle` leads back to its base with every clock running, so it takes no one away.
+LINK = np.dtype(
+    [("base", "i8"), ("origins", "i8", MOST_DIMENSIONS), ("reads", "i8"), ("is_idle", "i8")]
+)
 # How much of the mass at each node of one entry reaches each node of another, by (target, source).
 BLOCK = np.dtype([("target", "i8"), ("matrix", "f8", (ORDER, ORDER))])
 
@@ -25,8 +28,8 @@ STATUS = np.dtype(
     # How fine this level is: the hazard in a piece, the relative error of a piece, and how many
     # times its width a stretch of starts must lie in the past to be merged.
     + [(name, "f8") for name in ("most_hazard", "tolerance", "distance")]
-    # The people whose fate could not be settled, and the pieces tried.
-    + [("unresolved", "f8"), ("work", "i8")]
+    # The people whose fate could not be settled, and the pieces tried and allowed.
+    + [("unresolved", "f8"), ("work", "i8"), ("most_work", "i8")]
     # A trial of a cell only finds its counts. Entries of the `solved` rank have their whole mass.
     + [(name, "i8") for name in ("mode", "is_trial", "solved", "output", "cells", "cell")]
     + [(name, "i8") for name in ("cuts", "blocks", "first_block", "depth")]
@@ -58,6 +61,7 @@ class Workspace(NamedTuple):
     entries: Table  # those who enter a base during the cell
     survivors: Table  # those who are there at its end
     points: Array  # the mesh
+    stops: Array  # its points at which results are taken
     cuts: Array  # where the times of an entry are divided
     blocks: Array
     piece: Array  # by (row, exit or outcome): see `exposure`

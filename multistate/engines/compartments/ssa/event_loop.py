@@ -11,6 +11,8 @@ that began during the run is a compartment of one, so clocks need no bins and ar
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from multistate._arrays import Array
 from multistate.compiler.compartments import FIXED
 from multistate.engines.compartments.layout import CompartmentLayout, Scratch, load_parameters
@@ -26,8 +28,8 @@ from multistate.engines.compartments.ssa.propensities import (
 from multistate.engines.compartments.ssa.trees import earliest
 from multistate.engines.contract import PROGRESS, STOP, Stopped
 from multistate.engines.runtime.accrual import Discounting, add_lump, add_stay, fill_weights
-from multistate.engines.runtime.faults import CASE, ENDLESS, ON_MOVE
-from multistate.engines.runtime.jit import copy, helper, inline, kernel
+from multistate.engines.runtime.faults import CASE, ENDLESS, ON_MOVE, fail
+from multistate.engines.runtime.jit import call, copy, helper, inline, kernel
 from multistate.engines.runtime.randomness import bits_at, uniform
 from multistate.engines.runtime.rules import NO_AMOUNTS
 from multistate.engines.runtime.starting import first_above
@@ -93,11 +95,11 @@ def simulate(ssa: ChannelState, routing: Routing, scratch: Scratch, trials: Tria
                 refuse(ssa, frame_at(ssa, channel.source), channel, ENDLESS, latest)
             while trials.outputs[status.output] < status.now:
                 status.output += 1
-            moves[status.output, channel.edge] += 1
-            _move(ssa, routing, trials.weights, totals, index)
+            _move(ssa, routing, trials.weights, totals, moves[status.output], index)
         status.now = status.end
         for number in range(status.used if len(totals) else 0):
             _settle(ssa, trials.weights, totals, number)
+            _add_final(ssa, trials.weights, totals, number)
         scratch.signal[PROGRESS] = (run + 1) / len(trials.keys)
 
 
@@ -123,19 +125,23 @@ def _begin(ssa: ChannelState, routing: Routing, key: int, start: Array) -> None:
 
 
 @inline
-def _move(ssa: ChannelState, routing: Routing, weights: Array, totals: Array, index: int) -> None:
+def _move(
+    ssa: ChannelState, routing: Routing, weights: Array, totals: Array, moves: Array, index: int
+) -> None:
     """Make any event: with amounts, from outside, to or from a clock, or out of a box."""
     rules, status, channel = ssa.rules, ssa.status[0], ssa.channels[index]
-    edge, source, target = rules.exits[channel.edge], channel.source, channel.target
-    is_arrival = channel.edge >= rules.first_arrival
-    if edge.amounts:
-        frame = frame_at(ssa, source)
-        add_lump(rules, frame, weights, edge.amounts, status.now, ON_MOVE, edge.flow)
-        _bank(ssa, totals, source, 1.0)
+    taken, source, target = channel.edge, channel.source, channel.target
+    is_arrival = taken >= rules.first_arrival
     if is_arrival:
         status.draws += 1
-        place = channel.edge - rules.first_arrival + uniform(bits_at(~status.key, status.draws))
+        place = taken - rules.first_arrival + uniform(bits_at(~status.key, status.draws))
         target = routing.layout.inflows[first_above(routing.reach, place)].base
+    elif rules.exits[taken].choose:
+        taken, target = _ending(ssa, routing.layout, taken, source)
+    edge = rules.exits[taken]
+    moves[taken] += 1
+    if edge.amounts or edge.counts:
+        _charge(ssa, weights, totals, moves, taken, target if is_arrival else source)
     if routing.layout.bases[target].dimensions:
         target = _open(ssa, routing, target, source, -1 if is_arrival else edge.restarts)
     for side in range(is_arrival, 2):
@@ -160,6 +166,38 @@ def _move(ssa: ChannelState, routing: Routing, weights: Array, totals: Array, in
         status.free += 1
 
 
+@helper
+def _ending(
+    ssa: ChannelState, layout: CompartmentLayout, leader: int, source: int
+) -> tuple[int, int]:
+    """The exit that is taken when a leader is set off, and the base that it leads to."""
+    status, frame, edge = ssa.status[0], frame_at(ssa, source), ssa.rules.exits[leader]
+    status.draws += 1
+    offset = call(edge.choose, frame, status.now, uniform(bits_at(~status.key, status.draws)))
+    if math.isnan(offset):
+        fail(frame, ON_MOVE, status.now, edge.flow)
+    base, taken = layout.bases[ssa.compartments[source].base], leader + int(offset)
+    return taken, layout.links[base.link + taken - ssa.rules.states[base.state].first].base
+
+
+@helper
+def _charge(
+    ssa: ChannelState, weights: Array, totals: Array, moves: Array, taken: int, number: int
+) -> None:
+    """Add the amounts and the counts of an edge, for one person of a compartment."""
+    rules, now, frame = ssa.rules, ssa.status[0].now, frame_at(ssa, number)
+    edge = rules.exits[taken]
+    if edge.amounts:
+        add_lump(rules, frame, weights, edge.amounts, now, ON_MOVE, edge.flow)
+        _bank(ssa, totals, number, 1.0)
+    if edge.counts:
+        call(edge.counts, frame, now, 0.0)
+        for index in range(rules.tallies):
+            if math.isnan(frame.out[index]):
+                fail(frame, ON_MOVE, now, edge.flow)
+            moves[len(rules.exits) + index] += np.int64(frame.out[index])
+
+
 @inline
 def _open(ssa: ChannelState, routing: Routing, base: int, source: int, restarts: int) -> int:
     """An empty compartment for one person who enters `base`, with their clocks."""
@@ -180,6 +218,7 @@ def _open(ssa: ChannelState, routing: Routing, base: int, source: int, restarts:
     state = ssa.rules.states[layout.bases[base].state]
     home.state, home.last = layout.bases[base].state, home.first + state.last - state.first
     home.people = home.least = home.most = 0.0
+    home.base = base
     for offset in range(state.last - state.first):
         channel = ssa.channels[home.first + offset]
         channel.edge, channel.source = state.first + offset, number
@@ -198,6 +237,15 @@ def _settle(ssa: ChannelState, weights: Array, totals: Array, number: int) -> No
         add_stay(rules, frame_at(ssa, number), discounting, rules.states[home.state], now)
         _bank(ssa, totals, number, home.people)
     ssa.rows[number, rules.anchor] = now
+
+
+@inline
+def _add_final(ssa: ChannelState, weights: Array, totals: Array, number: int) -> None:
+    home, end = ssa.compartments[number], ssa.status[0].finish
+    final = ssa.rules.states[home.state].final if home.state >= 0 and home.people > 0 else 0
+    if final:
+        add_lump(ssa.rules, frame_at(ssa, number), weights, final, end, ON_MOVE, -1)
+        _bank(ssa, totals, number, home.people)
 
 
 @inline

@@ -28,7 +28,7 @@ _WASTE = 5.0
 
 COMPARTMENT = np.dtype(
     [(name, "f8") for name in ("people", "least", "most")]
-    + [(name, "i8") for name in ("state", "first", "last")]
+    + [(name, "i8") for name in ("state", "base", "first", "last")]
 )
 CHANNEL = np.dtype(
     # A candidate under `sure` is an event. `low` and `high` are for one person, `drift` is the
@@ -189,7 +189,7 @@ def _schedule(
     status = ssa.status[0]
     status.draws += 1
     now, exposure = status.now, exponential(bits_at(~status.key, status.draws)) / people
-    if edge.method == WAITED:
+    if edge.method >= WAITED:
         due = call(edge.hazard, frame, now, exposure)
         if math.isnan(due):
             refuse(ssa, frame, channel, IN_STATE, now)

@@ -8,7 +8,8 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.bounds import bound, can_bound
 from multistate.compiler.breaks import Shape
-from multistate.compiler.process import Process, T, U
+from multistate.compiler.lowering import T, U
+from multistate.compiler.process import Process
 from multistate.engines.runtime.jit import Fields
 from multistate.engines.runtime.rules import INTEGRATED, THINNED, CompiledRules, RuleWriter
 from multistate.expressions import nodes

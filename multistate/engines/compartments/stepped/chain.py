@@ -1,6 +1,7 @@
 """Moves compartments through fixed steps: by expected numbers, or by multinomial draws."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +23,28 @@ from multistate.engines.contract import PROGRESS, STOP, Stopped
 from multistate.engines.runtime.accrual import DISCOUNT, WEIGHT, fill_weights
 from multistate.engines.runtime.edges import arrival_fields, exit_fields, exit_range
 from multistate.engines.runtime.faults import CASE, IN_ARRIVAL, IN_STATE, ON_MOVE, fail
-from multistate.engines.runtime.jit import Fields, Frame, Record, call, clear, inline, kernel, table
+from multistate.engines.runtime.jit import (
+    Fields,
+    Frame,
+    Record,
+    call,
+    clear,
+    inline,
+    invoke,
+    kernel,
+    table,
+)
 from multistate.engines.runtime.randomness import binomial, bits_at, poisson
 from multistate.engines.runtime.subgroups import GROUP_FIELDS, group_fields, group_of
+from multistate.expressions import nodes
 from multistate.model.definition import ROUNDING
 
-_STATE = np.dtype([*((name, "i8") for name in ("first", "last", "chances")), *GROUP_FIELDS])
-_EDGE = np.dtype([("key", "u8"), *((name, "i8") for name in ("flow", "amounts", "hazard"))])
+_STATE = np.dtype(
+    [*((name, "i8") for name in ("first", "last", "chances", "final")), *GROUP_FIELDS]
+)
+_EDGE = np.dtype(
+    [("key", "u8"), *((name, "i8") for name in ("flow", "amounts", "counts", "hazard"))]
+)
 
 
 class Chain(NamedTuple):
@@ -56,7 +72,7 @@ class Course(NamedTuple):
 class Runs(NamedTuple):
     """Some sets of parameters, each run for a few replicates side by side.
 
-    The last axis of every array but `values` and `oldest` is the replicate.
+    The last axis of every array but `values`, `oldest` and `each` is the replicate.
     """
 
     values: Array  # by (run, constant)
@@ -65,6 +81,7 @@ class Runs(NamedTuple):
     mass: Array  # by (now or next, compartment)
     oldest: Array  # by base: the compartments before this offset are empty
     left: Array
+    each: Array  # room for one person's amounts, and then their counts
     occupancy: Array  # by (run, output, state)
     moves: Array  # by (run, output, edge)
     totals: Array  # by (run, outcome)
@@ -95,11 +112,22 @@ def _compile(process: Process) -> tuple[Chain, Machine]:
     model, program = process.model, process.program()
     states: list[Fields] = []
     for state in range(len(model.states)):
-        values = [*process.amounts[state], *process.chances(state)]
-        chances = program.vector(values, process.step_check(state), memo=True)
+        whole = process.chances(state)
+        parts = [process.divided(edge, whole[edge.leader]) for edge in process.exits[state]]
+        check = process.step_check(state)
+        if len(parts) > len(whole) or any(edge.conditions for edge in process.exits[state]):
+            check = check + (nodes.total(parts) - nodes.total(parts))
+        chances = program.vector([*process.amounts[state], *parts], check, memo=True)
         fields = exit_range(process, state) | group_fields(process, program, state)
-        states.append(fields | {"chances": chances})
-    edges = [exit_fields(program, edge) for exits in process.exits for edge in exits]
+        states.append(
+            fields | {"chances": chances, "final": program.unless_zero(process.finals[state])}
+        )
+    edges = [
+        # Each ending needs random numbers of its own.
+        exit_fields(program, edge if edge.leader == i else replace(edge, name=f"{edge.name} {i}"))
+        for exits in process.exits
+        for i, edge in enumerate(exits)
+    ]
     first_arrival = len(edges)
     edges += [arrival_fields(process, program, index) for index in range(len(model.arrivals))]
     decays = program.vector(process.decays)
@@ -144,7 +172,7 @@ def advance(
                 output += 1
             step = _Step(run, point, output)
             if point < course.steps:
-                _admit(chain, layout, anyone, course, runs, step)
+                _admit(chain, layout, scratch, course, runs, step)
             _sweep(chain, layout, scratch, course, runs, step)
 
 
@@ -172,18 +200,25 @@ def _write_occupancy(
 
 @inline
 def _admit(
-    chain: Chain, layout: CompartmentLayout, frame: Frame, course: Course, runs: Runs, step: _Step
+    chain: Chain,
+    layout: CompartmentLayout,
+    scratch: Scratch,
+    course: Course,
+    runs: Runs,
+    step: _Step,
 ) -> None:
     """Add those who arrive during the step, who are there from its end."""
     run, point, output = step
     for inflow in layout.inflows:
         index = chain.first_arrival + inflow.stream
-        edge = chain.edges[index]
+        edge, frame = chain.edges[index], base_frame(scratch, inflow.base)
         mean = call(edge.hazard, frame, point, 0.0) * inflow.share
         if not mean < 1e15:
             fail(frame, IN_ARRIVAL, point, edge.flow)
         target = destination(inflow, (0, 0, 0), point // course.per_bin)
         _reopen(runs, inflow, target)
+        if mean > 0:
+            _price(chain, frame, runs, edge.amounts, edge.counts, point + 1, edge.flow)
         for replicate in range(len(runs.left)):
             people = mean
             if len(runs.keys):
@@ -192,6 +227,43 @@ def _admit(
                 )
             runs.mass[~point & 1, target, replicate] += people
             runs.moves[run, output, index, replicate] += people
+            if people > 0:
+                _charge(chain, course, runs, step, edge, replicate, people)
+
+
+@inline
+def _price(
+    chain: Chain, frame: Frame, runs: Runs, amounts: int, counts: int, point: int, flow: int
+) -> None:
+    """Work out what falls to each person at a grid point."""
+    for routine, into in (
+        (amounts, runs.each[: chain.outcomes]),
+        (counts, runs.each[chain.outcomes :]),
+    ):
+        if routine:
+            invoke(routine, frame.row, frame.shared, into, point, 0.0)
+            for value in into:
+                if not math.isfinite(value):
+                    fail(frame, ON_MOVE, point, flow)
+
+
+@inline
+def _charge(
+    chain: Chain,
+    course: Course,
+    runs: Runs,
+    step: _Step,
+    edge: Record,
+    replicate: int,
+    people: float,
+) -> None:
+    """Add that for some people who take an edge."""
+    run, point, output = step
+    for outcome in range(chain.outcomes if edge.amounts else 0):
+        weights = course.weights[DISCOUNT, point + 1, outcome] * runs.each[outcome]
+        runs.totals[run, outcome, replicate] += weights * people
+    for index, count in enumerate(runs.each[chain.outcomes :] if edge.counts else runs.each[:0]):
+        runs.moves[run, output, len(chain.edges) + index, replicate] += count * people
 
 
 @inline
@@ -235,6 +307,12 @@ def _sweep(
                     runs.totals[run, outcome, replicate] += weights * runs.left[replicate]
             if point < course.steps:
                 _leave(chain, layout, frame, course, runs, step, _Source(number, here, bins, group))
+            elif state.final:
+                _price(chain, frame, runs, state.final, 0, point, -1)
+                for outcome in range(chain.outcomes):
+                    weights = course.weights[DISCOUNT, point, outcome] * runs.each[outcome]
+                    for replicate in range(len(runs.left)):
+                        runs.totals[run, outcome, replicate] += weights * runs.left[replicate]
 
 
 @inline
@@ -317,17 +395,12 @@ def _leave(
             runs.left[replicate] -= people
             after[target, replicate] += people
             runs.moves[run, output, index, replicate] += people
-            if group >= 0:
-                runs.census[run, output, group, 2 * len(chain.states) + edge.flow, replicate] += (
-                    people
-                )
-            if edge.amounts and not is_priced:
-                call(edge.amounts, frame, point + 1, 0.0)
+            column = 2 * len(chain.states) + edge.flow
+            if group >= 0 and edge.flow >= 0 and column < runs.census.shape[3]:
+                runs.census[run, output, group, column, replicate] += people
+            if not is_priced:
+                _price(chain, frame, runs, edge.amounts, edge.counts, point + 1, edge.flow)
                 is_priced = True
-            for outcome in range(chain.outcomes if edge.amounts else 0):
-                if not math.isfinite(frame.out[outcome]):
-                    fail(frame, ON_MOVE, point + 1, edge.flow)
-                weights = course.weights[DISCOUNT, point + 1, outcome] * frame.out[outcome]
-                runs.totals[run, outcome, replicate] += weights * people
+            _charge(chain, course, runs, step, edge, replicate, people)
     for replicate in range(len(runs.left)):
         after[here, replicate] += runs.left[replicate]

@@ -7,7 +7,8 @@ import numpy as np
 from multistate._arrays import Array
 from multistate.compiler.compartments import Compartments
 from multistate.compiler.lanes.axes import Axes, axes_of, is_by_bin, usual_parts
-from multistate.compiler.process import ENTERED, Process
+from multistate.compiler.lowering import ENTERED
+from multistate.compiler.process import Process
 from multistate.engines.compartments.stepped.lanes import LANES, Kinds, lanes_for
 from multistate.engines.compartments.stepped.terms import Kind, terms_of
 from multistate.engines.contract import Plan
@@ -19,7 +20,7 @@ from multistate.model.parameters import as_inputs
 # step in lanes; then operations on a whole vector, and those that go lane by lane.
 _CHAIN, _BASE = 60.0, 5.0
 _PLAIN, _DEARER = 0.15, {"div": 1.0, "exp": 4.0, "expm1": 3.0, "log": 5.0, "log1p": 6.0}
-_BY_LANE = {"band": 8.0, "cell": 2.0, "call": 20.0} | dict.fromkeys(SPECIAL, 100.0)
+_BY_LANE = {"band": 8.0, "cell": 2.0, "call": 20.0, "sin": 15.0} | dict.fromkeys(SPECIAL, 100.0)
 
 
 def chain_work(plan: Plan, compartments: Compartments, per_bin: int) -> float:
@@ -58,9 +59,10 @@ def _cost(part: Node) -> float:
 def _open_bins(plan: Plan, compartments: Compartments) -> Array:
     """For each base, how many steps' entrants are still there, on average, if it is a tunnel."""
     process, stays = compartments.process, np.full(len(compartments.process.exits), plan.end / 2)
-    for edge in (edge for edges in process.exits for edge in edges if edge.is_fixed):
-        assert edge.wait is not None
-        wait, clocks = edge.wait.arguments[0], leaves([edge.clock], "slot")
+    for edge in (edge for edges in process.leaders for edge in edges if edge.is_fixed):
+        if edge.wait is None:
+            continue
+        wait, clocks = edge.wait.parts[0], leaves([edge.clock], "slot")
         if [clock.value for clock in clocks] == [ENTERED] and axes_of(wait) in Axes.RUN:
             ticks = evaluate(wait, as_inputs(plan.model, plan.values[0])).max() / process.tick
             stays[edge.source] = np.fmin(stays[edge.source], ticks + 1)

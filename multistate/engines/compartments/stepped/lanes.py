@@ -9,9 +9,10 @@ from multistate.compiler.compartments import FIXED, NOW, Compartments
 from multistate.engines.compartments.layout import lay_out
 from multistate.engines.compartments.stepped.lane_kernel import Arrays, compile_lanes
 from multistate.engines.compartments.stepped.stepping import Stepped
-from multistate.engines.compartments.stepped.terms import NEWEST, SAME, WHOLE, Kind
+from multistate.engines.compartments.stepped.terms import NEWEST, SAME, WHOLE, Kind, is_passed
 from multistate.engines.contract import STOP, Plan, Stopped, census_width
 from multistate.engines.runtime.jit import private
+from multistate.expressions.nodes import ZERO
 
 LANES = 4
 # A plan with this many runs has twice the lanes, which share the upkeep of the loops.
@@ -23,7 +24,11 @@ _CACHED, _MOST_CELLS = 32_000, 6_000_000
 
 def fits_lanes(plan: Plan, compartments: Compartments, per_bin: int) -> bool:
     """Whether the kernel takes a model: one with at most one clock at once, in bins of a step."""
-    if plan.model.interaction or plan.model.subgroup_axes:
+    openings = compartments.process.openings[1:]
+    is_priced = any(
+        x is not ZERO for opening in openings for x in (*opening.amounts, *opening.counts)
+    )
+    if plan.model.interaction or plan.model.subgroup_axes or is_priced:
         return False
     return bool(compartments.dimensions.max(initial=0) <= (per_bin == 1))
 
@@ -55,7 +60,10 @@ class Kinds:
             landings[compartments.dimensions[links[:, 0]] == 0] = WHOLE
             clocks = tuple(np.flatnonzero(is_binned[base]).tolist())
             kinds.append(Kind(int(compartments.states[base]), clocks, tuple(landings.tolist())))
-            joined += self.place[links[landings == SAME, 0]].tolist()
+            edges = exits[compartments.states[base]]
+            for index in np.flatnonzero(landings == SAME):
+                if not is_passed(compartments.process, edges[index]):
+                    joined.append(self.place[links[index, 0]])
         self.kinds = tuple(kinds)
         carried_into = set(np.searchsorted(self.firsts, joined, side="right") - 1)
         self.in_place = tuple(

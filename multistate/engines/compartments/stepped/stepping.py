@@ -58,8 +58,9 @@ def chain_steps(
         mass=private(2, layout.size, replicates),
         oldest=private(len(layout.bases)).view(np.int64),
         left=private(replicates),
+        each=private(chain.outcomes + len(model.tallied)),
         occupancy=private(count, len(outputs), len(chain.states), replicates),
-        moves=private(count, len(outputs), len(chain.edges), replicates),
+        moves=private(count, len(outputs), len(chain.edges) + len(model.tallied), replicates),
         totals=private(count, chain.outcomes, replicates),
         census=private(count, len(outputs), model.group_count, census_width(model), replicates),
     )

@@ -4,10 +4,11 @@ The chances are `Process.chances`, rearranged so that little is left to do for e
 An invalid value makes a term NaN if, and only if, someone is there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from multistate.compiler.exits import NO_FLOW, Exit
 from multistate.compiler.lanes.axes import (
     MASS,
     Axes,
@@ -18,7 +19,8 @@ from multistate.compiler.lanes.axes import (
     is_by_bin,
     with_shortcuts,
 )
-from multistate.compiler.process import Process, T
+from multistate.compiler.lowering import T
+from multistate.compiler.process import Process
 from multistate.expressions import nodes
 from multistate.expressions.nodes import NAN, ONE, ZERO, Node, apply, leaf, where
 from multistate.model.definition import ROUNDING
@@ -40,7 +42,7 @@ class Kind(NamedTuple):
 
 
 class Route(NamedTuple):
-    """All the exits that lead to one state."""
+    """All the exits that lead to one base."""
 
     exit: int  # the first of them
     landing: int
@@ -86,6 +88,11 @@ def arriving(process: Process) -> list[Node]:
     return [with_shortcuts(where(mean < _MOST_ARRIVALS, mean, NAN)) for mean in means]
 
 
+def is_passed(process: Process, edge: Exit) -> bool:
+    """Whether an exit is a schedule's only ending, and leaves people in their compartment."""
+    return edge.coming is not None and edge.is_idle and len(process.endings(edge)) == 1
+
+
 def _if_any(people: Node, value: Node) -> Node:
     return apply("if_any", people, value)
 
@@ -94,22 +101,31 @@ class _Step:
     def __init__(self, process: Process, kind: Kind) -> None:
         self._process, self._kind, self._exits = process, kind, process.exits[kind.state]
         self._chances = [self._restated(chance) for chance in process.chances(kind.state)]
-        self._fixed = [index for index, edge in enumerate(self._exits) if edge.is_fixed]
-        self._free = [index for index in range(len(self._exits)) if index not in self._fixed]
+        leaders = process.leaders[kind.state]
+        self._fixed = [index for index, edge in enumerate(leaders) if edge.is_fixed]
+        self._free = [index for index in range(len(leaders)) if index not in self._fixed]
         self._hazards: dict[int, Node] = {}
-        if self._free and (hazards := _competing([self._chances[x] for x in self._free])):
+        if (
+            self._free
+            and not process.is_by_cycle(kind.state)
+            and (hazards := _competing([self._chances[x] for x in self._free]))
+        ):
             self._split(hazards)
         else:
             self._limit()
 
     def terms(self, *, flows: bool) -> Terms:
-        every = range(len(self._exits))
-        leaving = self._chance(self._free)
-        if self._fixed:  # Exactly everyone, so that the bin is left empty.
-            leaving = where(self._chance(self._fixed), 1, leaving)
+        process, ways = self._process, dict[Hashable, list[int]]()
+        for index, edge in enumerate(self._exits):
+            if not is_passed(process, edge):
+                ways.setdefault((edge.target, edge.restarts, *edge.changes.items()), []).append(
+                    index
+                )
+        leaving = self._of_leaders(self._free)
+        if fixed := [x for x in self._fixed if not is_passed(process, self._exits[x])]:
+            leaving = where(self._of_leaders(fixed), 1, leaving)  # So that the bin is left empty.
         routes = []
-        for target in dict.fromkeys(edge.target for edge in self._exits):
-            exits = [index for index in every if self._exits[index].target == target]
+        for exits in ways.values():
             landing, chance = self._kind.landings[exits[0]], self._chance(exits)
             people = _in_bin(with_shortcuts(chance)) if landing == SAME else self._over_bins(chance)
             routes.append(Route(exits[0], landing, people))
@@ -117,9 +133,7 @@ class _Step:
             staying=_if_any(MASS, MASS - MASS * with_shortcuts(leaving)),
             present=self._over_bins(ONE),
             routes=routes,
-            flows=[
-                (self._exits[x].flow, self._over_bins(self._chance([x]))) for x in every if flows
-            ],
+            flows=self._flows() if flows else [],
             totals=self._totals(),
         )
 
@@ -155,6 +169,26 @@ class _Step:
 
     def _chance(self, exits: Sequence[int]) -> Node:
         """The chance of taking any of some exits."""
+        chance = self._of_leaders([x for x in exits if not self._exits[x].conditions])
+        for edge in (self._exits[x] for x in exits if self._exits[x].conditions):
+            whole = self._of_leaders([edge.leader])
+            chance = chance + _if_any(whole, whole * self._later(edge.share))
+        return chance
+
+    def _later(self, node: Node) -> Node:
+        """What is read at the end of the step."""
+        return self._restated(nodes.substitute(node, {T: T + 1}))
+
+    def _flows(self) -> list[tuple[int, Node]]:
+        flows, model = [], self._process.model
+        for index, edge in enumerate(self._exits):
+            chance = self._chance([index])
+            flows += [(edge.flow, self._over_bins(chance))] if edge.flow != NO_FLOW else []
+            for flow, count in enumerate(edge.counts, len(model.flows) - len(model.tallied)):
+                flows += [] if count is ZERO else [(flow, self._paid(chance, self._later(count)))]
+        return flows
+
+    def _of_leaders(self, exits: Sequence[int]) -> Node:
         fixed = nodes.total(self._chances[index] for index in exits if index in self._fixed)
         if not (free := [index for index in exits if index in self._free]):
             return fixed
@@ -179,10 +213,14 @@ class _Step:
                 held = self._over_bins(self._restated(amount)) * (discount * SPAN)
             for index, edge in enumerate(self._exits):
                 if edge.amounts[outcome] is not ZERO:
-                    price = self._restated(nodes.substitute(edge.amounts[outcome], later))
+                    price = self._later(edge.amounts[outcome])
                     prices = prices + self._paid(self._chance([index]), price)
             if prices is not ZERO:
                 prices = _if_any(GOES_ON, prices * nodes.substitute(discount, later))
+            if (final := process.finals[self._kind.state][outcome]) is not ZERO:
+                held = held + _if_any(
+                    1 - GOES_ON, self._over_bins(self._restated(final)) * discount
+                )
             if (total := held + prices) is not ZERO:
                 totals.append((outcome, total))
         return totals

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import JOINED, STATE
+from multistate.compiler.lowering import JOINED, STATE
 from multistate.engines.contract import STOP, Plan, Stopped
 from multistate.engines.people.chunk import CHUNK, Chunk, blank_chunk, frame_for, identify
 from multistate.engines.people.entry import (
@@ -249,9 +249,9 @@ def _advance(
             if workspace.signal[STOP]:
                 raise Stopped
             advance_to(rules, chunk, frame, recorder, pending, size, passage.points[index])
-            for who in range(size if passage.begins and index == 0 and rules.initial else 0):
+            for who in range(size if passage.begins and index == 0 else 0):
                 if chunk.rows[who, STATE] >= 0:
-                    begin(rules, frame_for(chunk, frame, who), recorder)
+                    begin(rules, frame_for(chunk, frame, who), recorder, chunk.members[who].number)
         if passage.ending != KEEP:
             _close(rules, chunk, frame, recorder, pending, passage.ending, size)
         _store(chunk, size, passage.target, first, passage.first_slot)
@@ -320,13 +320,13 @@ def _close(
 
 def opening(plan: Plan) -> Array:
     """The time point at time 0."""
-    found = schedule(plan.model.events, plan.step, Fraction(-1), Fraction(0))
+    found = schedule(plan.model.staged_events, plan.step, Fraction(-1), Fraction(0))
     return found if len(found) else time_points(0.0)
 
 
 def stage(plan: Plan, since: Fraction, until: Fraction) -> Array:
     """The time points after `since`, ending with `until`."""
-    found = schedule(plan.model.events, plan.step, since, until)
+    found = schedule(plan.model.staged_events, plan.step, since, until)
     end = float(until / (plan.step or 1))
     # In continuous time, an event can end a wait on the spot, even at the very end.
     has_waits = plan.grid is None and any(item.wait for item in plan.model.transitions)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import STATE
+from multistate.compiler.lowering import STATE
 from multistate.engines.contract import Plan, census_width
 from multistate.engines.people.staged.event_tables import EventTables
 from multistate.engines.runtime.jit import Frame, Record, call, helper, inline

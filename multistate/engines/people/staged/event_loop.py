@@ -9,10 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import ENTERED, JOINED, STATE
+from multistate.compiler.lowering import ENTERED, JOINED, STATE
 from multistate.engines.contract import STOP, Stopped
 from multistate.engines.people.chunk import Chunk, append, frame_for, sort_by_state
-from multistate.engines.people.moves import Recorder, count_instant, horizon_of, leave
+from multistate.engines.people.moves import (
+    Recorder,
+    count_instant,
+    ending_of,
+    horizon_of,
+    leave,
+    restarts_stay,
+)
 from multistate.engines.people.staged.census import count_in, count_out, follow
 from multistate.engines.people.staged.event_tables import (
     FIRST_RATE,
@@ -23,7 +30,7 @@ from multistate.engines.people.staged.event_tables import (
 )
 from multistate.engines.people.thinning import NO_FAULT, find_moves
 from multistate.engines.runtime.accrual import WEIGHT, add_stay
-from multistate.engines.runtime.faults import IN_EVENT, IN_STATE, fail
+from multistate.engines.runtime.faults import IN_EVENT, IN_STATE, ON_MOVE, fail
 from multistate.engines.runtime.jit import Frame, Record, call, helper, inline, invoke
 from multistate.engines.runtime.outputs import output_after
 from multistate.engines.runtime.randomness import Key, bits_at, bits_at_time, uniform
@@ -217,15 +224,14 @@ def _take(
         if coming.edge >= 0:
             count_instant(rules, own, member, is_instant, coming.edge)
             coming.calm = 0
+            edge = ending_of(rules, own, coming.edge, now)
             if is_counted:
                 _count_out(rules, own, recorder, pending, now)
                 output, group = output_after(recorder.output_times, now), int(own.row[tables.cell])
-                column = 2 * len(rules.states) + rules.exits[coming.edge].flow
-                pending.census[output, group, column] += 1
-            state = rules.states[int(own.row[STATE])]
-            leave(rules, own, recorder, state, member.number, coming.edge, now)
-            for index in range(tables.waits):
-                own.row[tables.offsets + index] = 0
+                column = 2 * len(rules.states) + rules.exits[edge].flow
+                if 2 * len(rules.states) <= column < pending.census.shape[2]:
+                    pending.census[output, group, column] += 1
+            _leave(rules, own, recorder, pending, member.number, edge, now)
             coming.due |= tables.triggers[coming.edge]
             if is_counted:
                 count_in(tables, own, recorder.output_times, pending.census, rules.stepped, now)
@@ -237,6 +243,32 @@ def _take(
     if ready:
         _fire(rules, chunk, frame, recorder, pending, chunk.taken[:ready])
     return count
+
+
+@inline
+def _leave(
+    rules: Rules,
+    frame: Frame,
+    recorder: Recorder,
+    pending: EventState,
+    person: float,
+    index: int,
+    now: float,
+) -> None:
+    """Take an exit, with any new attributes. Waits go on unless it begins a new visit."""
+    tables, edge, row = pending.tables, rules.exits[index], frame.row
+    if edge.changes:
+        if not math.isfinite(invoke(edge.changes, row, frame.shared, pending.values, now, 0.0)):
+            fail(frame, ON_MOVE, now, edge.flow)
+        shift_waits(tables, frame, now, -1.0)
+    leave(rules, frame, recorder, rules.states[int(row[STATE])], person, index, now)
+    if edge.changes:
+        for place in range(len(tables.settable)):
+            row[tables.settable[place]] = pending.values[place]
+        call(rules.derive, frame, 0.0, 0.0)
+        shift_waits(tables, frame, now, 1.0)
+    for place in range(tables.waits if restarts_stay(edge) else 0):
+        row[tables.offsets + place] = 0
 
 
 @inline

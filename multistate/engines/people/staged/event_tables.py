@@ -10,8 +10,11 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from multistate._arrays import Array
+from multistate.compiler.exits import Exit
 from multistate.compiler.liveness import slots_read
-from multistate.compiler.process import ENTERED, Exit, Process, T, U, slot
+from multistate.compiler.lowering import ENTERED, T, U, slot
+from multistate.compiler.process import Process
+from multistate.compiler.program import Routine
 from multistate.engines.runtime.jit import Fields, table
 from multistate.engines.runtime.randomness import name_key
 from multistate.engines.runtime.rules import EXIT, STAY, CompiledRules, Rules, RuleWriter
@@ -55,6 +58,7 @@ class EventTables(NamedTuple):
     cell: int  # slot: their group in the census
     offsets: int  # slots: for each wait, what changes to its law have added to the draw
     waits: int
+    settable: Array  # the slots that an exit's `changes` gives
 
 
 @dataclass(frozen=True)
@@ -103,23 +107,31 @@ class _EventWriter(RuleWriter):
         self._waits = [
             item.name
             for item in model.transitions
-            if item.wait and item.wait.name != "fixed" and not every_step
+            if item.wait and not item.wait.is_fixed and not every_step
         ]
+        self._settable = sorted({x for edges in process.exits for y in edges for x in y.changes})
         extras = ["number", "searched", "edited", "counted", "cell"]
         extras += [f"offset {name}" for name in self._waits]
         super().__init__(process, every_step, extras + [f"held {x}" for x in sorted(model.held)])
 
     def exposure(self, edge: Exit) -> Node:
-        return U if edge.is_fixed else U + slot(self.extras[f"offset {edge.transition.name}"])
+        return U if edge.is_fixed else U + slot(self.extras[f"offset {edge.name}"])
+
+    def changes(self, edge: Exit) -> Routine | None:
+        if not edge.changes:
+            return None
+        changes = self._unless_held(dict(edge.changes))
+        values = [changes.get(index, slot(index)) for index in self._settable]
+        return self.program.vector(values, nodes.total(changes.values()))
 
     def write(self) -> CompiledEvents:
         process, model, extras = self.process, self.model, self.extras
-        changes = [self._changes(event) for event in model.events]
+        changes = [self._unless_held(process.changes(event)) for event in model.staged_events]
         draws = [nodes.leaves(change.values(), "uniform") for change in changes]
         uniforms = [draw for some in draws for draw in some]
         drawn, events = self.place(uniforms), []
         targets: list[int] = []
-        for index, (event, change) in enumerate(zip(model.events, changes, strict=True)):
+        for index, (event, change) in enumerate(zip(model.staged_events, changes, strict=True)):
             values, first_draw = list(change.values()), sum(map(len, draws[:index]))
             fields: Fields = {
                 "key": name_key("event", event.name),
@@ -132,7 +144,7 @@ class _EventWriter(RuleWriter):
             }
             events.append(fields)
             targets += change
-        rated = [index for index, event in enumerate(model.events) if event.rate]
+        rated = [index for index, event in enumerate(model.staged_events) if event.rate]
         edges = [self._rate(index, state) for state in range(len(model.states)) for index in rated]
         states = [self._more(state) for state in range(len(model.states))]
         compiled = self.finish()
@@ -155,16 +167,17 @@ class _EventWriter(RuleWriter):
             cell=extras["cell"],
             offsets=extras["cell"] + 1,
             waits=len(self._waits),
+            settable=np.array(self._settable, np.int64),
         )
-        out_size = max(compiled.out_size, len(self._waits), *map(len, changes))
+        out_size = max(compiled.out_size, len(self._waits), len(self._settable), *map(len, changes))
         return CompiledEvents(replace(compiled, out_size=out_size), searches, tables, self._slots())
 
     def _searches(self, compiled: CompiledRules, rates: Array) -> tuple[Rules, Array]:
         process, rules, chosen = self.process, compiled.rules, []
-        later = [event for event in self.model.events if event.at != (0,)]
+        later = [event for event in self.model.staged_events if event.at != (0,)]
         written = {process.attribute_slots[name] for event in later for name in event.changes}
         rated = np.arange(len(rates)).reshape(len(rules.states), len(rates) // len(rules.states))
-        for state, edges, events in zip(rules.states, process.exits, rated, strict=True):
+        for state, edges, events in zip(rules.states, process.leaders, rated, strict=True):
             is_steady = np.array(
                 [
                     bool(later and w.hazard) and written.isdisjoint(slots_read([w.hazard or ZERO]))
@@ -181,19 +194,19 @@ class _EventWriter(RuleWriter):
         exits = np.concatenate([rules.exits, rates])[originals]
         return rules._replace(states=states, exits=exits), originals
 
-    def _changes(self, event: Event) -> dict[int, Node]:
-        changes = self.process.changes(event)
-        for name in self.model.held.intersection(event.changes):
-            index = self.process.attribute_slots[name]
-            changes[index] = where(slot(self.extras[f"held {name}"]), slot(index), changes[index])
+    def _unless_held(self, changes: dict[int, Node]) -> dict[int, Node]:
+        for name in self.model.held:
+            if (index := self.process.attribute_slots[name]) in changes:
+                held = slot(self.extras[f"held {name}"])
+                changes[index] = where(held, slot(index), changes[index])
         return changes
 
     def _triggers(self, edge: Exit) -> int:
-        events = enumerate(self.model.events)
-        return sum(1 << index for index, event in events if edge.transition.name in event.on)
+        events = enumerate(self.model.staged_events)
+        return sum(1 << index for index, event in events if edge.name in event.on)
 
     def _rate(self, index: int, state: int) -> Fields:
-        event = self.model.events[index]
+        event = self.model.staged_events[index]
         assert event.rate is not None
         hazard = self.process.hazard(event.rate, state)
         hazard = nodes.substitute(hazard, {T: T + 0.5}) if self.process.step else hazard
@@ -208,10 +221,10 @@ class _EventWriter(RuleWriter):
     def _more(self, state: int) -> Fields:
         """The hazard that each wait has gathered since the state was entered, and the group."""
         gathered = dict.fromkeys(self._waits, ZERO)
-        for edge in self.process.exits[state]:
-            if edge.transition.name in gathered:
+        for edge in self.process.leaders[state]:
+            if edge.name in gathered:
                 now, then = edge.cumulative(T), edge.cumulative(nodes.greater(slot(ENTERED), 0))
-                gathered[edge.transition.name] = where(now < INFINITY, now - then, 0)
+                gathered[edge.name] = where(now < INFINITY, now - then, 0)
         fields: Fields = {"gathered": self.program.unless_zero(list(gathered.values()))}
         return fields | group_fields(self.process, self.program, state)
 
@@ -219,7 +232,8 @@ class _EventWriter(RuleWriter):
         model = self.model
         names = ["state", "entered", "joined"]
         names += [f"clock {name}" for name in model.clocks]
-        names += [*(f"attribute {name}" for name in model.attributes), "anchor"]
+        names += [f"attribute {name}" for name in model.attributes]
+        names += [*(f"kept {index}" for index in range(self.process.width - len(names))), "anchor"]
         names += [f"outcome {outcome.name}" for outcome in model.outcomes]
         names += [f"visits {model.states[state]}" for state in self.visits]
         return {name: index for index, name in enumerate([*names, *self.extras, "key"])}

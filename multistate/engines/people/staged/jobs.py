@@ -9,7 +9,8 @@ from itertools import pairwise, product
 import numpy as np
 
 from multistate._arrays import Array
-from multistate.compiler.process import STATE, Process
+from multistate.compiler.lowering import STATE
+from multistate.compiler.process import Process
 from multistate.engines.contract import PROGRESS, Moments, Plan, Tally, Work
 from multistate.engines.people.moments import add_all, blank_sums, summed
 from multistate.engines.people.partition import block_edges, case_batches
@@ -58,7 +59,7 @@ class _Run:
         )
         self.context = RunContext(plan, self.compiled_events.compiled)
         self.opening, self.stage = opening(plan), stage(plan, Fraction(0), plan.until)
-        read = set(nodes.walk(item.node for item in plan.model.population.entrants.expressions()))
+        read = set(nodes.walk(Process.of(plan.model, plan.step).drawing(plan.model.entrants[0])))
         self.read = [index for index, node in enumerate(constants(plan.model)) if node in read]
         rules = self.compiled_events.compiled.rules
         self.totals = range(rules.totals, rules.totals + rules.outcomes)

@@ -1,0 +1,1 @@
+"""What branches and events make of an instant."""

@@ -1,0 +1,1 @@
+"""Partitioned survival, in which curves give the occupancy and no one is followed."""
