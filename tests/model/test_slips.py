@@ -40,8 +40,9 @@ def of_steps(model, **options):
 
 @pytest.mark.parametrize("name", bundled_names())
 def test_bundled_models_get_no_warning(name):
-    assert ms.check(ms.example(name)) == []
-    assert of_steps(ms.example(name), engine="micro") == []
+    model = ms.example(name)
+    assert ms.check(model) == []
+    assert of_steps(model, engine="cohort" if "partition" in name else "micro", size=100) == []
 
 
 def test_examples_and_the_manuals_models_get_no_warning(monkeypatch):
