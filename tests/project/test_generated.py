@@ -13,6 +13,7 @@ from validation.generated.judge import Verdict, judge
 from validation.generated.models import generate
 
 SEEDS = [0, 9, 17, 20, 22, 27, 30, 41, 44, 72, 77, 90, 118, 144, 194, 198, 218, 233, 240, 342, 371]
+SEEDS += [10_000 + x for x in (6, 8, 9, 13, 18, 24, 27, 161, 222)]
 
 
 @cache
@@ -24,7 +25,7 @@ def test_the_slice_has_every_feature():
     def features(seeds):
         return set().union(*(generate(seed).features for seed in seeds))
 
-    assert features(SEEDS) == features(range(500))
+    assert features(SEEDS) == features([*range(500), *range(10_000, 10_300)])
 
 
 @pytest.mark.parametrize("seed", SEEDS)

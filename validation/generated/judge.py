@@ -10,7 +10,7 @@ from scipy import stats
 
 import multistate as ms
 from multistate.engines.catalogue import ENGINES
-from validation.oracle import Answer
+from validation.oracle import Answer, flows_of
 
 # The default tolerance, as a share of a state's peak or a flow's total.
 TOLERANCE = 1e-4
@@ -34,7 +34,11 @@ class Verdict:
 
 
 def accepts(engine: str, model: dict[str, Any]) -> bool:
-    """Whether the manual says that an engine runs a model."""
+    """Whether an engine is to be judged on a model. A hard one's events set continuous values."""
+    if "partition" in model:
+        return engine in ("cohort", "ode")
+    if "curves" in model:
+        return True
     if any(event.get("at") != 0 for event in model.get("events", {}).values()):
         return engine in ("micro", "des")
     return engine != "des" or "count(" not in str(model["transitions"])
@@ -63,7 +67,7 @@ def judge(seed: int, model: ms.Model, engine: str, truth: Answer, replicates: in
         return verdict
     written = model.to_dict()
     size = written["population"]["size"]
-    flows = [*written["transitions"], *written.get("arrivals", {})]
+    flows = flows_of(written)
     samples = (
         result.occupancy.transpose("replicate", "strategy", "state", "time") / size,
         result.flows.sel(transition=flows).transpose("replicate", "strategy", "transition", "time")
@@ -81,7 +85,7 @@ def judge(seed: int, model: ms.Model, engine: str, truth: Answer, replicates: in
         else:
             scale = (np.max if part == "occupancy" else np.sum)(value, axis=-1, keepdims=True)
             allowed = allowed + TOLERANCE * scale
-        if is_simulated and "count(" in str(written["transitions"]):
+        if is_simulated and "count(" in str(written.get("transitions")):
             allowed = allowed + scale / size  # The oracle gives the limit for a large population.
         mean = sample.values.mean(axis=0)
         excess = np.maximum(abs(mean - value) - allowed, 0)

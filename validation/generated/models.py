@@ -7,6 +7,9 @@ from typing import Any
 from validation.generated.appraisals import Appraisal
 from validation.generated.hard_models import HardModel
 from validation.generated.rewriting import in_unit
+from validation.generated.submissions import Submission
+
+FIRST_SUBMISSION = 10_000
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,10 @@ class Case:
 
 
 def generate(seed: int) -> Case:
-    """The same case for the same seed. Every fifth is an appraisal."""
+    """The same case for the same seed. Every fifth is an appraisal, up to the submissions."""
+    if seed >= FIRST_SUBMISSION:
+        submission = Submission(seed)
+        return Case(seed, submission.write(), "", frozenset(submission.features))
     draft = Appraisal(seed) if seed % 5 == 4 else HardModel(seed)
     written = draft.write()
     if draft.maybe("another time unit", 0.3):

@@ -20,7 +20,7 @@ from validation import oracle
 from validation.check import Check
 from validation.generated.invariance import differences
 from validation.generated.judge import Verdict, accepts, judge
-from validation.generated.models import Case, generate
+from validation.generated.models import FIRST_SUBMISSION, Case, generate
 
 EXPECTATIONS = ("cohort", "ode")
 _LEVELS = (0.05, 0.01, 0.001, 0.0001)
@@ -55,6 +55,7 @@ def rewritten(seed: int, settings: Settings) -> list[Verdict]:
     with TemporaryDirectory() as folder:
         model = generate(seed).model(Path(folder))
         engines = [x for x in settings.engines if x in EXPECTATIONS and accepts(x, model)]
+        engines = engines if seed < FIRST_SUBMISSION else []
         return [Verdict(seed, x, failures=differences(model, seed, x)) for x in engines]
 
 
@@ -107,7 +108,8 @@ def counts(verdicts: list[Verdict]) -> str:
 def checks(effort: float) -> Iterator[Check]:
     """The rows of the validation table."""
     count = round(300 * effort)
-    found = list(over(verdicts_on, range(count), Settings()))
+    seeds = [*range(count - count // 4), *range(FIRST_SUBMISSION, FIRST_SUBMISSION + count // 4)]
+    found = list(over(verdicts_on, seeds, Settings()))
     for engine in ENGINES:
         own = [x for x in found if x.engine == engine]
         if engine in EXPECTATIONS:
