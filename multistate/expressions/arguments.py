@@ -95,5 +95,6 @@ def distribution(
     for holds, words in found.requirements():
         if holds is nodes.ZERO:
             needs = "needs a mean and se that give" if "se" in written else "needs"
+            words = f"{name} needs low95 below high95" if "low95" in written else words
             raise parser.error(f"{words.replace('needs', needs)}.", part)
     return found, values

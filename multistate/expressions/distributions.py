@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -288,6 +289,10 @@ def _lognormal_by_moments(mean: Node, se: Node) -> tuple[Node, ...]:
     return _log(mean) - variance / 2, apply("sqrt", variance)
 
 
+def _normal_by_interval(low: Node, high: Node) -> tuple[Node, ...]:
+    return (low + high) / 2, (high - low) / (2 * NormalDist().inv_cdf(0.975))
+
+
 # Other arguments that a family may be written with, and how they give its own.
 OTHER_FORMS: dict[str, list[tuple[tuple[str, ...], Any]]] = {
     "beta": [(("mean", "se"), _beta_by_moments)],
@@ -295,8 +300,14 @@ OTHER_FORMS: dict[str, list[tuple[tuple[str, ...], Any]]] = {
         (("shape", "scale"), lambda shape, scale: (shape, 1 / scale)),
         (("mean", "se"), lambda mean, se: (mean * mean / (se * se), mean / (se * se))),
     ],
-    "lognormal": [(("mean", "se"), _lognormal_by_moments)],
-    "normal": [(("mean", "se"), lambda mean, se: (mean, se))],
+    "lognormal": [
+        (("mean", "se"), _lognormal_by_moments),
+        (("low95", "high95"), lambda low, high: _normal_by_interval(_log(low), _log(high))),
+    ],
+    "normal": [
+        (("mean", "se"), lambda mean, se: (mean, se)),
+        (("low95", "high95"), _normal_by_interval),
+    ],
 }
 
 _NOT_NEGATIVE = {"exponential": "rate", "fixed": "value", "normal": "sd"}
