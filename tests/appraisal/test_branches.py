@@ -100,7 +100,7 @@ def test_a_psa_of_a_tree_with_no_size():
     assert ms.check(model) == []
     assert ms.compare(model, seed=1, size=2_000, replicates=16).agree
     assert ms.breakdown(model).totals.loc[("base", "cost"), "discounted"] == pytest.approx(40.6)
-    assert len(model.plot().axes[0].patches) == 5
+    assert {*model.states} < {text.get_text() for text in model.plot().axes[0].texts}
 
 
 def markov(matrix, **sections):
