@@ -19,8 +19,14 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a table's columns. Text that a spreadsheet would run gets a leading apostrophe."""
+    table = _defused(table)
+    texts = chain(
+        table.columns, *(x.unique() for _, x in table.select_dtypes(exclude="number").items())
+    )
+    # Without its mark, Excel takes UTF-8 for the local code page.
+    encoding = "utf-8" if all(str(text).isascii() for text in texts) else "utf-8-sig"
     with replacing(path) as scratch:
-        _defused(table).to_csv(scratch, index=False)
+        table.to_csv(scratch, index=False, encoding=encoding)
 
 
 def write_tsv(table: pd.DataFrame, path: Path) -> None:
