@@ -105,4 +105,6 @@ def _write(result: "Result", job: Job) -> None:
     if result.provenance["settings"]["by"]:
         tables["rates"] = result.rates().reset_index()
         tables["group_occupancy"] = _long(result.grouped["occupancy"])
+        if "totals" in result.grouped and result.totals.size:
+            tables["group_totals"] = _long(result.grouped["totals"])
     job.deliver(tables, {"result.nc": partial(save_beside_records, result)})

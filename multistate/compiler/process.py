@@ -121,16 +121,21 @@ class Process(Lowering):
 
     def on_arrival(self, stream: int) -> tuple[list[Node], list[Node]]:
         """The amounts and the counts of someone who arrives at `T`, from their attributes."""
-        opening, clocks = (
-            self.openings[1 + stream],
-            range(ENTERED, FIRST_CLOCK + len(self.clock_slots)),
-        )
-        now = dict.fromkeys(map(slot, clocks), T)
-        now[slot(STATE)] = nodes.const(self.model.arrivals[stream].target)
+        opening = self.openings[1 + stream]
         amounts, counts = (
-            [nodes.substitute(x, now) for x in y] for y in (opening.amounts, opening.counts)
+            [self.as_joining(stream, x) for x in y] for y in (opening.amounts, opening.counts)
         )
         return amounts, counts
+
+    def as_joining(self, stream: int, node: Node) -> Node:
+        """A lowered expression, for someone who arrives at `T`."""
+        now = dict.fromkeys(map(slot, range(ENTERED, FIRST_CLOCK + len(self.clock_slots))), T)
+        now[slot(STATE)] = nodes.const(self.model.arrivals[stream].target)
+        return nodes.substitute(node, now)
+
+    def arrival_group(self, stream: int) -> Node:
+        """The group that someone who arrives at `T` is first reported in."""
+        return self.as_joining(stream, self.groups[self.model.arrivals[stream].target])
 
     def occurrences(self, state: int) -> list[Node]:
         """How many each schedule in a state has had by `T`."""

@@ -150,8 +150,18 @@ class Tally:
 
 
 def census_width(model: Definition) -> int:
-    """A group's columns: people by state, ticks lived by state, and moves by transition."""
-    return 2 * len(model.states) + len(model.transitions)
+    """A group's columns: people by state, ticks lived by state, moves, and outcomes.
+
+    Engines of people book all outcomes at the first output. The others book them as they fall, and
+    any after the last output at that one.
+    """
+    return 2 * len(model.states) + len(model.transitions) + len(model.outcomes)
+
+
+def census_parts(model: Definition, census: Array) -> list[Array]:
+    """The people, the ticks lived, the moves and the outcomes."""
+    states = len(model.states)
+    return np.split(census, [states, 2 * states, 2 * states + len(model.transitions)], axis=-1)
 
 
 def blank_tally(plan: Plan, cases: range, dtype: type) -> Tally:

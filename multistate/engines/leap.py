@@ -14,6 +14,7 @@ from multistate.engines.compartments.builder import (
     initial_amounts,
     initial_flows,
     runs_of,
+    with_initial,
 )
 from multistate.engines.compartments.expectation import grouping
 from multistate.engines.compartments.initial_counts import InitialCounts
@@ -91,7 +92,12 @@ class _Leap:
             if plan.model.tallied:
                 opening = initial_flows(plan, compartments, people, every.reshape(-1, 2))
                 flows = flows + opening.reshape(flows.shape)
-            tally.put(every, done.occupancy, flows, totals, done.census)
+            census = done.census
+            if plan.model.subgroup_axes:
+                each = census.reshape(len(people), *census.shape[2:])
+                each = with_initial(plan, compartments, people, every.reshape(-1, 2), each)
+                census = each.reshape(census.shape)
+            tally.put(every, done.occupancy, flows, totals, census)
         return tally
 
     def _jump(

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from multistate._arrays import Array
-from multistate.engines.contract import Plan
+from multistate.engines.contract import Plan, census_parts
 
 _LEADING = ("strategy", "replicate", "time")
 _VARIABLES = ("occupancy", "person_years", "flows")
@@ -14,7 +14,7 @@ _VARIABLES = ("occupancy", "person_years", "flows")
 def census_variables(plan: Plan, census: Array) -> dict[str, xr.Variable]:
     """The census with one axis for all groups, since netCDF does not allow every name."""
     model, states = plan.model, len(plan.model.states)
-    people, lived, moves = np.split(census.swapaxes(0, 1), [states, 2 * states], axis=-1)
+    people, lived, moves, amounts = census_parts(model, census.swapaxes(0, 1))
     sources = np.zeros((len(model.transitions), states))
     for index, transition in enumerate(model.transitions):
         sources[index, list(transition.sources)] = 1
@@ -23,6 +23,7 @@ def census_variables(plan: Plan, census: Array) -> dict[str, xr.Variable]:
         "group_occupancy": xr.Variable((*_LEADING, "group", "state"), people),
         "group_person_years": xr.Variable((*_LEADING, "group", "state"), years),
         "group_flows": xr.Variable((*_LEADING, "group", "group_transition"), moves),
+        "group_totals": xr.Variable((*_LEADING[:2], "group", "outcome"), amounts.sum(axis=2)),
         "group_sources": xr.Variable(("group_transition", "state"), sources),
     }
 
@@ -36,6 +37,11 @@ def grouped(data: xr.Dataset, axes: dict[str, list[float | str]]) -> xr.Dataset:
         unfolded = values.reshape(*values.shape[:3], *shape, values.shape[-1])
         variables[name] = ((*_LEADING, *axes, last), unfolded)
     labels = {name: data[name].values for name in (*_LEADING, "state")}
+    # A result that was stored without totals has none, and one that is by "outcome" has no room.
+    if "group_totals" in data and "outcome" not in axes:
+        values, labels["outcome"] = data["group_totals"].values, data["outcome"].values
+        unfolded = values.reshape(*values.shape[:2], *shape, values.shape[-1])
+        variables["totals"] = ((*_LEADING[:2], *axes, "outcome"), unfolded)
     labels["transition"] = data["transition"].values[: data.sizes["group_transition"]]
     found = xr.Dataset(variables, labels | {name: np.array(x) for name, x in axes.items()})
     for name, levels in axes.items():

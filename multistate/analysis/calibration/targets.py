@@ -12,7 +12,7 @@ import pandas as pd
 
 from multistate._arrays import Array
 from multistate.analysis.calibration.target_table import TargetTable, target_table
-from multistate.engines.contract import Plan
+from multistate.engines.contract import Plan, census_parts
 from multistate.errors import ModelError, unknown
 from multistate.expressions import units
 from multistate.files.cells import folded
@@ -137,12 +137,11 @@ class Targets:
 
 def parts_of(plan: Plan, totals: Totals) -> list[Array]:
     """Mean people, years and moves by (sample, output, group, column), and then outcomes."""
-    states = len(plan.model.states)
     if totals.census is None:
         assert totals.flows is not None
         parts = [x[:, :, :, None] for x in (totals.occupancy, totals.occupancy, totals.flows)]
     else:
-        parts = np.split(totals.census, [states, 2 * states], axis=-1)
+        parts = census_parts(plan.model, totals.census)[:3]
         parts[_YEARS] = parts[_YEARS] * (float(plan.step or 1) / plan.model.year)
     shaped = (
         x.reshape(len(plan.values), len(x) // len(plan.values), *x.shape[1:])

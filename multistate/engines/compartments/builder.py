@@ -1,6 +1,7 @@
 """Makes a run's compartments, and puts the starting people into them."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,9 @@ from multistate.compiler.groups.representatives import (
     TooMany,
 )
 from multistate.compiler.groups.scan import Scan
-from multistate.compiler.lowering import T, slot
+from multistate.compiler.lowering import T, is_in, slot
 from multistate.compiler.process import Process
-from multistate.engines.contract import Plan
+from multistate.engines.contract import Plan, census_parts
 from multistate.engines.runtime.faults import (
     AT_START,
     CASE,
@@ -33,7 +34,7 @@ from multistate.engines.runtime.faults import (
 from multistate.errors import ModelError
 from multistate.expressions import nodes
 from multistate.expressions.evaluate import Inputs, evaluate
-from multistate.expressions.nodes import Node
+from multistate.expressions.nodes import ZERO, Node
 from multistate.model.definition import Definition
 from multistate.model.parameters import as_inputs, constants
 
@@ -191,25 +192,51 @@ def initial_flows(plan: Plan, compartments: Compartments, people: Array, runs: A
     return found
 
 
+def with_initial(
+    plan: Plan, compartments: Compartments, people: Array, runs: Array, census: Array
+) -> Array:
+    """A census by (run, output, group, column), with each group's totals at time 0 added."""
+    process, census = compartments.process, census.copy()
+    amounts = plan.model.cached(("initial", plan.step), process.initial_amounts)
+    number = ZERO
+    for state, group in enumerate(process.groups):
+        now = nodes.substitute(group, {T: nodes.const(0 if plan.grid else 1e-11)})
+        number = nodes.where(is_in([state]), now, number)
+    booked = census_parts(plan.model, census)[3][:, 0]
+    for outcome, rows, values in _valued_at_start(plan, compartments, people, runs, amounts):
+        groups = np.broadcast_to(evaluate(number, rows), values.shape)
+        places: Any = (np.arange(len(runs))[:, None], np.nan_to_num(groups).astype(int), outcome)
+        np.add.at(booked, places, values)
+    return census
+
+
 def _at_start(
     plan: Plan, compartments: Compartments, people: Array, runs: Array, amounts: Sequence[Node]
 ) -> Array:
     totals = np.zeros((len(runs), len(amounts)))
-    if all(amount is nodes.ZERO for amount in amounts):
-        return totals
+    for index, _, values in _valued_at_start(plan, compartments, people, runs, amounts):
+        totals[:, index] = values.sum(axis=1)
+    return totals
+
+
+def _valued_at_start(
+    plan: Plan, compartments: Compartments, people: Array, runs: Array, amounts: Sequence[Node]
+) -> Iterator[tuple[int, Inputs, Array]]:
+    """Each amount's place, the inputs of the distinct starting rows, and its sum by (run, row)."""
+    if all(amount is ZERO for amount in amounts):
+        return
     possible = compartments.start.bases >= 0
     rows, kind = np.unique(compartments.start.rows[possible], axis=0, return_inverse=True)
     counts = _gathered(people[:, possible], kind, len(rows))
     inputs = as_inputs(plan.model, plan.constants(runs)[:, None, :]) | {T: 0.0}
     inputs |= {slot(index): column for index, column in enumerate(rows.T)}
-    for outcome, amount in enumerate(amounts):
+    for index, amount in enumerate(amounts):
         values = np.broadcast_to(
             np.where(counts, evaluate(amount, inputs), 0), (len(runs), len(rows))
         )
         for run, row in np.argwhere(~np.isfinite(values))[:1]:
             raise fault_in(plan, describe(AT_START, rows[row], len(plan.model.states)), *runs[run])
-        totals[:, outcome] = (values * counts).sum(axis=1)
-    return totals
+        yield index, inputs, values * counts
 
 
 def fault_in(plan: Plan, report: Array, case: int, strategy: int) -> ModelError:

@@ -11,7 +11,7 @@ from multistate.engines.compartments.builder import CompartmentBuilder
 from multistate.engines.compartments.expected_start import shares_compartments
 from multistate.engines.compartments.refinement import LISTED, Choice, Method, refine, solved
 from multistate.engines.compartments.solution import Solution
-from multistate.engines.contract import NumericalError, Plan, Tally, Work, batches
+from multistate.engines.contract import NumericalError, Plan, Tally, Work, batches, census_parts
 from multistate.errors import ModelError
 
 _JOB_WORK, _NANOSECONDS_A_CELL = 100e6, 50
@@ -124,12 +124,14 @@ def _tally(
     occupancy, flows, totals, census = (
         x.reshape(len(cases), len(plan.strategies), *x.shape[1:]) for x in solution.arrays
     )
+    for counts in census_parts(plan.model, census := census.copy())[:3]:
+        np.maximum(counts, 0, out=counts)
     return Tally(
         first_case=cases.start,
         occupancy=np.maximum(occupancy, 0),
         flows=np.maximum(flows, 0),
         totals=totals,
-        census=np.maximum(census, 0) if plan.model.subgroup_axes else None,
+        census=census if plan.model.subgroup_axes else None,
         error=by_strategy(plan, error),
         notes=() if cases.start else notes_on(builder, method, choice),
     )

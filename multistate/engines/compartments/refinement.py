@@ -19,6 +19,7 @@ from multistate.engines.compartments.builder import (
     initial_amounts,
     initial_flows,
     runs_of,
+    with_initial,
 )
 from multistate.engines.compartments.expected_start import expected_starts
 from multistate.engines.compartments.solution import (
@@ -88,6 +89,8 @@ def solved(
         found = method.solve(compartments, by_base(compartments, people), runs, level, signal)
         start = (plan, compartments, people, runs)
         found = replace(found, totals=found.totals + initial_amounts(*start))
+        if model.subgroup_axes:
+            found = replace(found, census=with_initial(*start, found.census))
         if model.tallied:
             found = replace(found, flows=found.flows + initial_flows(*start))
         places = np.searchsorted(cases, runs[:, 0]) * len(plan.strategies) + runs[:, 1]

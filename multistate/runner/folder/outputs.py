@@ -15,6 +15,8 @@ def _tables(names: str) -> tuple[str, ...]:
     return tuple(f"{name}.csv" for name in names.split())
 
 
+# Files that no option asks for. A folder with no list of its files has none of them.
+_UNLISTED = " "
 _RECORDS = {"people": ("people.parquet",), "events": ("events.parquet",)}
 _DRAWN = _tables("psa ceac evpi evppi samples draws")
 # By command, and then by the option or record that asks for them. `ms.run` has no command.
@@ -23,12 +25,17 @@ _WRITTEN: dict[str | None, dict[str, tuple[str, ...]]] = {
     "run": {
         "": (RESULT, *_tables("summary occupancy flows measures")),
         "by": _tables("rates group_occupancy"),
+        _UNLISTED: _tables("group_totals"),
         **_RECORDS,
     },
     "cea": {
         "": ("report.html", "tables.xlsx", *_tables("cea totals parts budget parameters one_way")),
         "psa": _DRAWN,
         "draws": _DRAWN,
+        _UNLISTED: (
+            *_tables("pairwise net_benefit uncertainty convergence one_way_icer shortfall trace"),
+            *_tables("scenarios scenarios_psa subgroups subgroups_psa"),
+        ),
     },
     "compare": {"": (*_tables("comparison engines gap"), "differences.png")},
     "coverage": {"": _tables("coverage")},

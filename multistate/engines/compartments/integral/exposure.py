@@ -325,12 +325,14 @@ def _settle(
         if not links[index].is_idle:
             raw += a * piece[0, index] + b * piece[1, index] + c * piece[2, index]
     present = 0.0 if least else mass
+    group = group_of(state.group, frame, now + width / 2) if is_final else -1
     for outcome in range(equation.outcomes if is_final else 0):
         index = exits + outcome
         amount = a * piece[0, index] + b * piece[1, index] + c * piece[2, index]
         work.totals[outcome] += present * amount
-    group = group_of(state.group, frame, now + width / 2) if is_final else -1
-    if group >= 0:
+        if group >= 0:
+            _book(work, group, outcome, present * amount)
+    if group >= 0 and lost >= 0:
         lived = present * width * (a * WEIGHTS[0] + b * WEIGHTS[1] + c * WEIGHTS[2])
         work.census[status.output, group, equation.first_stream + number] += lived
     leaving = mass if lost < 0 else mass * lost / raw if raw > 0 else 0.0
@@ -409,13 +411,30 @@ def _record(
     if equation.states[edge.target].is_inert:
         work.counts[RESTING, edge.target] += total
     column = 2 * equation.first_stream + edge.flow
-    if group >= 0 and edge.flow >= 0 and column < work.census.shape[2]:
+    if group >= 0 and edge.flow >= 0 and column < work.census.shape[2] - equation.outcomes:
         work.census[status.output, group, column] += total
     for node in range(ORDER if edge.amounts or edge.counts else 0):
         if moved[node]:
             counts = work.moves[status.output, len(equation.edges) :]
-            add_for(frame, edge.amounts, times[node], moved[node], work.totals, edge.flow)
+            charge(work, frame, edge.amounts, times[node], moved[node], (group, edge.flow))
             add_for(frame, edge.counts, times[node], moved[node], counts, edge.flow)
+
+
+@inline
+def _book(work: Workspace, group: int, outcome: int, amount: float) -> None:
+    """Add to a group's outcome at the coming output, or else at the last."""
+    output = min(work.status[0].output, len(work.census) - 2)
+    work.census[output, group, work.census.shape[2] - len(work.totals) + outcome] += amount
+
+
+@inline
+def charge(
+    work: Workspace, frame: Frame, routine: int, time: float, people: float, where: tuple[int, int]
+) -> None:
+    """Add amounts that fall at a moment. `where` is the people's group, and their flow."""
+    add_for(frame, routine, time, people, work.totals, where[1])
+    for outcome in range(len(work.totals) if routine and where[0] >= 0 else 0):
+        _book(work, where[0], outcome, people * frame.out[outcome])
 
 
 @inline

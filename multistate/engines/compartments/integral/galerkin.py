@@ -22,7 +22,7 @@ from multistate.engines.compartments.integral.exposure import (
     OPENING,
     RESTING,
     People,
-    add_for,
+    charge,
 )
 from multistate.engines.compartments.integral.particles import (
     NO_SPAN,
@@ -103,14 +103,9 @@ def solve(equation: Equation, work: Workspace, scratch: Scratch, task: Task) -> 
                 status.output += 1
         for particle in work.survivors.particles[: work.survivors.size[0]]:
             frame = frame_at(equation, particle.base, triple(particle.starts))
-            add_for(
-                frame,
-                _state_of(equation, particle).final,
-                status.end,
-                particle.masses[0],
-                work.totals,
-                -1,
-            )
+            state = _state_of(equation, particle)
+            group = group_of(state.group, frame, after(status.end)) if state.final else -1
+            charge(work, frame, state.final, status.end, particle.masses[0], (group, -1))
 
 
 @inline

@@ -115,7 +115,9 @@ class _Writer:
         for stream, (arrival, rate) in enumerate(
             zip(model.arrivals, process.arrival_rates, strict=True)
         ):
-            fields = self._integrand([rate], f"The rate of {arrival.name!r}")
+            group = process.arrival_group(stream)
+            fields = self._integrand([rate, group], f"The rate of {arrival.name!r}")
+            fields["group"] = program.scalar(group) if model.subgroup_axes else None
             values = program.vector([rate, *[ZERO] * len(model.outcomes)])
             states.append({**fields, "values": values, "first": len(edges), "last": len(edges) + 1})
             flow = model.flows.index(arrival.name)

@@ -28,6 +28,7 @@ from multistate.model.parameters import as_inputs
 
 _CELLS = 60_000  # in an array, so that a few stay in the cache
 _NANOSECONDS, _LEVELS, _MOST_NOTED = 150, 9, 100
+_When = tuple[Array, Array, float]  # times, their weights, and how far from them groups are read
 
 
 class PartitionMethod:
@@ -126,18 +127,26 @@ class _Areas:
         at_edges = shares(self.left)
         at_samples = at_edges if process.step else shares(capped(curves.sampled))
         discounts = process.discounted([ONE] * totals.shape[1])
+
+        def charge(outcome: int, share: Array, amount: Node, when: _When, state: int) -> None:
+            times, weights, shift = when
+            totals[:, outcome] += self._sum(people, share, amount, times, weights, state)
+            if census.size:
+                group = at(process.groups[state], self._inputs, times + shift)
+                periods = np.minimum(self._periods(times), census.shape[1] - 1)
+                values = people * self._valued(share * weights, amount, times, state)
+                _add_at(census[..., outcome - totals.shape[1]], (periods, group), values)
+
+        # What falls on a move is in the group from just before it.
+        whole, (before, after) = end / end, (-1.0, 0.0) if process.step else (-1e-9, 1e-9)
         for state, (present, sampled) in enumerate(zip(at_edges, at_samples, strict=True)):
             occupancy[..., state] += (people * self._read(present, self._outputs)).sum(axis=1)
             for outcome, discount in enumerate(discounts):
                 if (amount := process.amounts[state][outcome]) is not ZERO:
                     weights = curves.weights * at(discount, self._inputs, curves.samples)
-                    totals[:, outcome] += self._sum(
-                        people, sampled, amount, curves.samples, weights, state
-                    )
+                    charge(outcome, sampled, amount, (curves.samples, weights, 0), state)
                 if (final := process.finals[state][outcome]) is not ZERO:
-                    totals[:, outcome] += self._sum(
-                        people, present[..., -1:], final * discount, end, end / end, state
-                    )
+                    charge(outcome, present[..., -1:], final * discount, (end, whole, after), state)
         for edge, left in zip(falls_of(process), self.left, strict=True):
             flows[..., edge.flow] -= (
                 people * np.diff(self._read(left, self._outputs), prepend=1)
@@ -145,17 +154,13 @@ class _Areas:
             for outcome, amount in enumerate(process.discounted(edge.amounts)):
                 if amount is not ZERO:
                     leaving, times = self._leaving(edge.source)
-                    totals[:, outcome] += self._sum(
-                        people, leaving, amount, times, end / end, edge.source
-                    )
+                    charge(outcome, leaving, amount, (times, whole, before), edge.source)
         for edge, dues in zip(self._schedules, self._dues, strict=True):
             times, periods = np.minimum(dues, end), self._periods(dues)
             present = self._read(at_edges[edge.source], times) * (dues < np.inf)
             for outcome, amount in enumerate(process.discounted(edge.amounts)):
                 if amount is not ZERO:
-                    totals[:, outcome] += self._sum(
-                        people, present, amount, times, end / end, edge.source
-                    )
+                    charge(outcome, present, amount, (times, whole, before), edge.source)
             for flow, count in enumerate(edge.counts, flows.shape[2] - len(edge.counts)):
                 if count is not ZERO and "flows" in self._plan.record:
                     counted = self._valued(present, count, times, edge.source)

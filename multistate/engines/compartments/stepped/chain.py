@@ -43,7 +43,7 @@ _STATE = np.dtype(
     [*((name, "i8") for name in ("first", "last", "chances", "final")), *GROUP_FIELDS]
 )
 _EDGE = np.dtype(
-    [("key", "u8"), *((name, "i8") for name in ("flow", "amounts", "counts", "hazard"))]
+    [("key", "u8"), *((name, "i8") for name in ("flow", "amounts", "counts", "hazard", "group"))]
 )
 
 
@@ -129,7 +129,9 @@ def _compile(process: Process) -> tuple[Chain, Machine]:
         for i, edge in enumerate(exits)
     ]
     first_arrival = len(edges)
-    edges += [arrival_fields(process, program, index) for index in range(len(model.arrivals))]
+    for stream in range(len(model.arrivals)):
+        group = program.scalar(process.arrival_group(stream)) if model.subgroup_axes else None
+        edges.append(arrival_fields(process, program, stream) | {"group": group})
     decays = program.vector(process.decays)
     machine = program.compile()
     chain = Chain(
@@ -217,7 +219,9 @@ def _admit(
             fail(frame, IN_ARRIVAL, point, edge.flow)
         target = destination(inflow, (0, 0, 0), point // course.per_bin)
         _reopen(runs, inflow, target)
+        group = -1
         if mean > 0:
+            group = group_of(edge.group, frame, point + 1)
             _price(chain, frame, runs, edge.amounts, edge.counts, point + 1, edge.flow)
         for replicate in range(len(runs.left)):
             people = mean
@@ -228,7 +232,7 @@ def _admit(
             runs.mass[~point & 1, target, replicate] += people
             runs.moves[run, output, index, replicate] += people
             if people > 0:
-                _charge(chain, course, runs, step, edge, replicate, people)
+                _charge(chain, course, runs, step, edge, (group, replicate), people)
 
 
 @inline
@@ -254,16 +258,28 @@ def _charge(
     runs: Runs,
     step: _Step,
     edge: Record,
-    replicate: int,
+    whose: tuple[int, int],
     people: float,
 ) -> None:
-    """Add that for some people who take an edge."""
-    run, point, output = step
+    """Add that for some people who take an edge. `whose` is their group and replicate."""
+    (run, point, output), (group, replicate) = step, whose
     for outcome in range(chain.outcomes if edge.amounts else 0):
         weights = course.weights[DISCOUNT, point + 1, outcome] * runs.each[outcome]
-        runs.totals[run, outcome, replicate] += weights * people
+        _add(runs, (run, output, group), outcome, replicate, weights * people)
     for index, count in enumerate(runs.each[chain.outcomes :] if edge.counts else runs.each[:0]):
         runs.moves[run, output, len(chain.edges) + index, replicate] += count * people
+
+
+@inline
+def _add(
+    runs: Runs, place: tuple[int, int, int], outcome: int, replicate: int, amount: float
+) -> None:
+    """Add to an outcome, and to the census at a run, an output and a group."""
+    run, output, group = place
+    runs.totals[run, outcome, replicate] += amount
+    if group >= 0:
+        last, column = runs.census.shape[1] - 2, runs.census.shape[3] - runs.totals.shape[1]
+        runs.census[run, min(output, last), group, column + outcome, replicate] += amount
 
 
 @inline
@@ -276,7 +292,9 @@ def _sweep(
     step: _Step,
 ) -> None:
     """Add the amounts at a grid point and make the step from it, emptying the present masses."""
-    run, point = step.run, step.point
+    run, point, output = step
+    if output and course.outputs[output - 1] == point:
+        output -= 1
     for number in range(len(layout.bases)):
         base, frame = layout.bases[number], base_frame(scratch, number)
         state = chain.states[base.state]
@@ -304,7 +322,8 @@ def _sweep(
                     fail(frame, IN_STATE, point, -1)
                 weights = course.weights[WEIGHT, point, outcome] * frame.out[outcome]
                 for replicate in range(len(runs.left)):
-                    runs.totals[run, outcome, replicate] += weights * runs.left[replicate]
+                    amount = weights * runs.left[replicate]
+                    _add(runs, (run, output, group), outcome, replicate, amount)
             if point < course.steps:
                 _leave(chain, layout, frame, course, runs, step, _Source(number, here, bins, group))
             elif state.final:
@@ -312,7 +331,8 @@ def _sweep(
                 for outcome in range(chain.outcomes):
                     weights = course.weights[DISCOUNT, point, outcome] * runs.each[outcome]
                     for replicate in range(len(runs.left)):
-                        runs.totals[run, outcome, replicate] += weights * runs.left[replicate]
+                        amount = weights * runs.left[replicate]
+                        _add(runs, (run, output, group), outcome, replicate, amount)
 
 
 @inline
@@ -396,11 +416,11 @@ def _leave(
             after[target, replicate] += people
             runs.moves[run, output, index, replicate] += people
             column = 2 * len(chain.states) + edge.flow
-            if group >= 0 and edge.flow >= 0 and column < runs.census.shape[3]:
+            if group >= 0 and edge.flow >= 0 and column < runs.census.shape[3] - chain.outcomes:
                 runs.census[run, output, group, column, replicate] += people
             if not is_priced:
                 _price(chain, frame, runs, edge.amounts, edge.counts, point + 1, edge.flow)
                 is_priced = True
-            _charge(chain, course, runs, step, edge, replicate, people)
+            _charge(chain, course, runs, step, edge, (group, replicate), people)
     for replicate in range(len(runs.left)):
         after[here, replicate] += runs.left[replicate]

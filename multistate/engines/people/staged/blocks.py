@@ -19,7 +19,7 @@ from multistate.engines.people.entry import (
     enrol,
 )
 from multistate.engines.people.moves import Recorder, begin, finish, horizon_of
-from multistate.engines.people.staged.census import count_in, follow
+from multistate.engines.people.staged.census import book, count_in, follow
 from multistate.engines.people.staged.event_loop import NEXT, EventState, advance_to, shift_waits
 from multistate.engines.people.staged.event_tables import (
     TIME_POINT,
@@ -252,6 +252,7 @@ def _advance(
             for who in range(size if passage.begins and index == 0 else 0):
                 if chunk.rows[who, STATE] >= 0:
                     begin(rules, frame_for(chunk, frame, who), recorder, chunk.members[who].number)
+                    book(rules, pending.tables, chunk.rows[who], pending.census)
         if passage.ending != KEEP:
             _close(rules, chunk, frame, recorder, pending, passage.ending, size)
         _store(chunk, size, passage.target, first, passage.first_slot)
@@ -284,6 +285,7 @@ def _load(
             count_in(
                 tables, own, recorder.output_times, pending.census, rules.stepped, own.row[JOINED]
             )
+            book(rules, tables, own.row, pending.census)
 
 
 @helper
@@ -307,15 +309,9 @@ def _close(
             shift_waits(tables, own, end, -1.0)
             continue
         if pending.census.shape[1]:
-            follow(
-                tables,
-                own,
-                recorder.output_times,
-                pending.census,
-                rules.stepped,
-                horizon_of(rules, end),
-            )
+            follow(rules, tables, own, recorder, pending.census, horizon_of(rules, end))
         finish(rules, own, recorder, chunk.members[who].number)
+        book(rules, tables, own.row, pending.census)
 
 
 def opening(plan: Plan) -> Array:

@@ -20,7 +20,7 @@ from multistate.engines.people.moves import (
     leave,
     restarts_stay,
 )
-from multistate.engines.people.staged.census import count_in, count_out, follow
+from multistate.engines.people.staged.census import book, count_in, count_out, follow
 from multistate.engines.people.staged.event_tables import (
     FIRST_RATE,
     FIXED,
@@ -229,11 +229,12 @@ def _take(
                 _count_out(rules, own, recorder, pending, now)
                 output, group = output_after(recorder.output_times, now), int(own.row[tables.cell])
                 column = 2 * len(rules.states) + rules.exits[edge].flow
-                if 2 * len(rules.states) <= column < pending.census.shape[2]:
+                if 2 * len(rules.states) <= column < pending.census.shape[2] - rules.outcomes:
                     pending.census[output, group, column] += 1
             _leave(rules, own, recorder, pending, member.number, edge, now)
             coming.due |= tables.triggers[coming.edge]
             if is_counted:
+                book(rules, tables, own.row, pending.census)
                 count_in(tables, own, recorder.output_times, pending.census, rules.stepped, now)
         # At the last grid point, events wait for those that are set for it.
         goes_on = now < until or not rules.stepped
@@ -278,7 +279,7 @@ def _count_out(
     """Take someone out of the group that they were in just before `now`."""
     tables = pending.tables
     before = now - 1 if rules.stepped else now * (1 - 1e-11)
-    follow(tables, frame, recorder.output_times, pending.census, rules.stepped, before)
+    follow(rules, tables, frame, recorder, pending.census, before)
     count_out(tables, frame, recorder.output_times, pending.census, now)
 
 
@@ -346,6 +347,7 @@ def _change(
     call(rules.derive, frame, 0.0, 0.0)
     shift_waits(tables, frame, now, 1.0)
     if pending.census.shape[1]:
+        book(rules, tables, row, pending.census)
         count_in(tables, frame, recorder.output_times, pending.census, rules.stepped, now)
 
 

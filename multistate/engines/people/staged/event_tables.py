@@ -56,6 +56,7 @@ class EventTables(NamedTuple):
     edited: int  # slot: when they, or the model, were last changed from outside
     counted: int  # slot: how far the census has followed them
     cell: int  # slot: their group in the census
+    booked: int  # slots, with a census: how much of each outcome it has of them
     offsets: int  # slots: for each wait, what changes to its law have added to the draw
     waits: int
     settable: Array  # the slots that an exit's `changes` gives
@@ -111,6 +112,7 @@ class _EventWriter(RuleWriter):
         ]
         self._settable = sorted({x for edges in process.exits for y in edges for x in y.changes})
         extras = ["number", "searched", "edited", "counted", "cell"]
+        extras += [f"booked {x}" for x in range(len(model.outcomes)) if model.subgroup_axes]
         extras += [f"offset {name}" for name in self._waits]
         super().__init__(process, every_step, extras + [f"held {x}" for x in sorted(model.held)])
 
@@ -164,6 +166,7 @@ class _EventWriter(RuleWriter):
             searched=extras["searched"],
             edited=extras["edited"],
             counted=extras["counted"],
+            booked=extras.get("booked 0", -1),
             cell=extras["cell"],
             offsets=extras["cell"] + 1,
             waits=len(self._waits),
