@@ -25,7 +25,7 @@ _SHARED: dict[str, tuple[Any, Any]] = {
     "until": (_Text, typer.Option(help='The length of the run, such as 30 or "90 days".')),
     "step": (_Text, typer.Option(help='The step of a fixed-step engine: "1 week".')),
     "times": (_Text, typer.Option(help="Output times, separated by commas.")),
-    "counting": (_Text, typer.Option(help="trapezoid, start, end, simpson or points.")),
+    "counting": (_Text, typer.Option(help="trapezoid, start, end, simpson, points or heemod.")),
     "changes": (_List, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter.")),
     "strategy": (_List, typer.Option(help="Run this strategy; may be repeated.")),
     "tolerance": (float | None, typer.Option(help="The relative numerical error allowed.")),

@@ -24,7 +24,7 @@ class Grid:
     def weights(self) -> Array:
         """How many steps' worth of a state amount each point stands for."""
         weights = np.ones(self.steps + 1)
-        if self.counting == "start":
+        if self.counting in ("start", "heemod"):  # The latter's amounts are changed to suit.
             weights[-1] = 0
         elif self.counting == "end":
             weights[0] = 0

@@ -167,6 +167,7 @@ class Outcome:
     events: Mapping[str, Expression] = field(default_factory=dict)
     final: Mapping[int, Expression] = field(default_factory=dict)
     later_discounts: tuple[tuple[float, Expression], ...] = ()  # each from its year on
+    summands: tuple["Outcome", ...] = ()  # if it is a sum: outcomes that are no sums
 
     @property
     def amounts(self) -> list[Expression]:

@@ -12,11 +12,22 @@ from multistate.model.namespace import numbers_read
 
 # Job folders hold the hash of a model as it was before these keys came.
 _LATER_KEYS = {
-    "": ("curves", "partition", "branches", "matrix"),
+    "": (
+        "curves",
+        "partition",
+        "branches",
+        "matrix",
+        "currency",
+        "parameters_file",
+        "scenarios",
+        "subgroups",
+        "shortfall",
+    ),
+    "parameters.*": ("label", "source"),
     "run": ("tolerance",),
     "population": ("separator",),
     "events.*": ("sources", "clock", "first", "last", "most", "to"),
-    "outcomes.*": ("events", "final"),
+    "outcomes.*": ("events", "final", "sum"),
 }
 
 

@@ -14,7 +14,7 @@ from multistate.expressions.source import Place
 FORMAT = 1
 Unit = Literal["year", "month", "week", "day", "hour"]
 Order = Literal["fixed", "shared", "individual"]
-Counting = Literal["trapezoid", "start", "end", "simpson", "points"]
+Counting = Literal["trapezoid", "start", "end", "simpson", "points", "heemod"]
 
 
 def _number(value: Any) -> float:
@@ -78,6 +78,10 @@ def _curve(value: Any) -> Any:
     return {"curve": value} if isinstance(value, str) else value
 
 
+def _file(value: Any) -> Any:
+    return {"file": value} if isinstance(value, str) else value
+
+
 def _row(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {state: _scalar(entry) for state, entry in value.items()}
@@ -105,6 +109,7 @@ Whole = Annotated[int, BeforeValidator(_whole)]
 Scalar = Annotated[float | str, BeforeValidator(_scalar)]
 _ONE_OR_MORE = BeforeValidator(_listed, str | list[str])
 Names = Annotated[list[str], Field(min_length=1), _ONE_OR_MORE]
+Discount = Annotated[Any, BeforeValidator(_discount, Scalar | list[list[Scalar]])]
 
 
 class _Section(BaseModel):
@@ -115,6 +120,8 @@ class ParameterSpec(_Section):
     value: Number
     dist: str | None = None
     range: tuple[Number, Number] | None = None
+    label: str | None = None
+    source: str | None = None
 
 
 class JointSpec(_Section):
@@ -207,10 +214,11 @@ class OutcomeSpec(_Section):
         dict[str, Scalar], BeforeValidator(_dotted, dict[str, Scalar | dict[str, Scalar]])
     ] = {}
     initial: Scalar = 0.0
-    discount: Annotated[Any, BeforeValidator(_discount, Scalar | list[list[Scalar]])] = 0.0
+    discount: Discount = 0.0
     per: Unit | None = None
     events: dict[str, Scalar] = {}
     final: dict[str, Scalar] = {}
+    sum: Names | None = None
 
 
 class StrategySpec(_Section):
@@ -271,6 +279,31 @@ class RunSpec(_Section):
     tolerance: Annotated[float, BeforeValidator(_tolerance)] | None = None
 
 
+class ScenarioRunSpec(_Section):
+    until: Scalar | None = None
+    step: Scalar | None = None
+    counting: Counting | None = None
+    engine: str | None = None
+    tolerance: Annotated[float, BeforeValidator(_tolerance)] | None = None
+
+
+class ScenarioSpec(_Section):
+    parameters: dict[str, Number] = {}
+    run: ScenarioRunSpec = Field(default_factory=ScenarioRunSpec)
+    curves: dict[str, str] = {}
+    discount: dict[str, Discount] = {}
+
+
+class SubgroupSpec(_Section):
+    parameters: dict[str, Number] = {}
+    share: Scalar | None = None
+
+
+class ShortfallSpec(_Section):
+    mortality: Scalar
+    utility: Scalar
+
+
 class ModelSpec(_Section):
     format: Annotated[Literal[1], BeforeValidator(_whole)] = 1
     name: str = "model"
@@ -297,6 +330,11 @@ class ModelSpec(_Section):
     partition: dict[str, str] = {}
     branches: dict[str, dict[str, Scalar]] = {}
     matrix: dict[str, Annotated[Any, BeforeValidator(_row, dict[str, Scalar] | bool | Scalar)]] = {}
+    currency: str | None = None
+    parameters_file: Annotated[FileSpec, BeforeValidator(_file, str | FileSpec)] | None = None
+    scenarios: dict[str, ScenarioSpec] = {}
+    subgroups: dict[str, SubgroupSpec] = {}
+    shortfall: ShortfallSpec | None = None
 
 
 _EXPECTED = {

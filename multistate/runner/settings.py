@@ -18,6 +18,7 @@ from multistate.engines.catalogue import Engine, choose, is_of_one_person
 from multistate.engines.contract import Plan, census_width
 from multistate.errors import ModelError, unknown
 from multistate.expressions import units
+from multistate.model.amounts import counted_as_heemod
 from multistate.model.definition import Definition
 from multistate.model.dry_run import dry_run, dry_run_constants
 from multistate.model.hashes import changed_functions
@@ -148,8 +149,11 @@ def resolve_setup(
     else:
         dry_run_constants(model, strategies, values, off_cycle=off_cycle)
     ranks, population_seed = ranks_of(options.mpi), options.population_seed
+    counted = model
+    if grid and grid.counting == "heemod":
+        counted = counted_as_heemod(model, float(grid.step))
     plan = Plan(
-        model=formed(model, engine, values, until, grid.step if grid else None),
+        model=formed(counted, engine, values, until, grid.step if grid else None),
         size=size,
         until=until,
         times=times,

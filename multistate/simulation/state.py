@@ -67,9 +67,9 @@ class Configuration:
                 "A simulation cannot count events or arms at the moment of arrival. Use ms.run.",
                 key="arrivals",
             )
-        if setup.plan.grid and setup.plan.grid.counting == "simpson":
+        if setup.plan.grid and setup.plan.grid.counting in ("simpson", "heemod"):
             raise ModelError(
-                "Simpson's rule needs the length of the run in advance. Use another counting.",
+                "This counting needs the length of the run in advance. Use another.",
                 key="counting",
             )
         return setup

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from multistate.errors import ModelError, listing, unknown
 from multistate.expressions import nodes
 from multistate.expressions.nodes import TIME, Node
 from multistate.expressions.units import in_words, unit_length
+from multistate.model.amounts import undiscounted
 from multistate.model.definition import Definition, Expression, Outcome
 from multistate.model.model import Model, definition_of
 from multistate.runner.run import execute
@@ -64,29 +65,21 @@ def breakdown(
     if effect is None:
         effect = "qaly" if "qaly" in outcomes else cost
     positions(list(outcomes), cost, effect)
-    nothing, notes = Expression(nodes.ZERO, definition.root), []
+    notes = []
     if "life_years" not in outcomes:
-        alive = _alive(definition, dead)
-        lived = dict.fromkeys(alive, Expression(nodes.const(1 / definition.year), definition.root))
-        outcomes["life_years"] = Outcome(
-            "life_years",
-            lived,
-            {},
-            nothing,
-            outcomes[effect].discount,
-            later_discounts=outcomes[effect].later_discounts,
-        )
-        notes.append(f"Life-years are those in {listing(definition.states[x] for x in alive)}.")
+        outcomes["life_years"] = lived = life_years(definition, outcomes[effect], dead)
+        states = listing(definition.states[x] for x in lived.states)
+        notes.append(f"Life-years are those in {states}.")
         if effect == cost and len({x.discount.node for x in outcomes.values()}) > 1:
             notes.append(f"Life-years are discounted like {cost}. Name another outcome as effect.")
     parts = dict(part for outcome in outcomes.values() for part in _parts(definition, outcome))
     last = min(whole(years, "years", 1), max(math.ceil(plan.until / definition.year - 1e-9), 1))
     notes += _budget_notes(plan, outcomes[cost], last)
-    plain: dict[str, Any] = {"discount": nothing, "later_discounts": ()}
+    plain = {name: undiscounted(outcome, definition.year) for name, outcome in outcomes.items()}
     extra = [
         *parts.values(),
-        *(replace(part, **plain) for part in parts.values()),
-        *(_up_to(year + 1, replace(outcomes[cost], **plain), plan) for year in range(last)),
+        *(part for outcome in plain.values() for _, part in _parts(definition, outcome)),
+        *(_up_to(year + 1, plain[cost], plan) for year in range(last)),
     ]
     setup = resolve_setup(definition.changed(outcomes=tuple(extra)), settled)
     totals = execute(setup)
@@ -108,6 +101,15 @@ def breakdown(
     )
     summed = table.groupby(["strategy", "outcome"], sort=False).sum(min_count=1)
     return Breakdown(summed, table, budget, (*notes, *setup.notes, *totals.notes))
+
+
+def life_years(
+    model: Definition, like: Outcome, dead: str | Sequence[str] | None = None
+) -> Outcome:
+    """The years spent alive, discounted like another outcome."""
+    nothing, year = (Expression(nodes.const(x), model.root) for x in (0, 1 / model.year))
+    lived = dict.fromkeys(_alive(model, dead), year)
+    return Outcome("life_years", lived, {}, nothing, like.discount, {}, {}, like.later_discounts)
 
 
 def _alive(model: Definition, dead: str | Sequence[str] | None) -> list[int]:

@@ -143,6 +143,11 @@ def _policy(
         raise (place / "close").error(unknown("kind of place that can close", name, PLACES[1:4]))
     for name in set(spec.cost).difference(model.outcomes):
         raise (place / "cost" / name).error(unknown("outcome", name, model.outcomes), key=True)
+    for name, outcome in model.outcomes.items():
+        if spec.cost.keys() & {name, *(outcome.sum or ())} and outcome.sum:
+            raise (place / "cost").error(
+                f"A policy cannot add to {name!r}, which is a sum, or to its parts. Write it out."
+            )
     return Policy(
         kind=spec.kind,
         numbers={

@@ -1,14 +1,17 @@
 """Reads `[outcomes]`: what is added up over each life."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 
 from multistate.errors import unknown
 from multistate.expressions.scope import Scope
 from multistate.expressions.source import Place
 from multistate.expressions.units import unit_length
+from multistate.model.amounts import summed
 from multistate.model.definition import Expression, Outcome
-from multistate.model.sections.fields import NOT_CONSTANT, ONLY_HAZARDS, SHARED, expression
+from multistate.model.sections.fields import NOT_CONSTANT, ONLY_HAZARDS, SHARED, expression, once
 from multistate.model.spec import ModelSpec, OutcomeSpec
 
 
@@ -16,10 +19,26 @@ def read_outcomes(
     spec: ModelSpec, place: Place, scope: Scope, moves: Sequence[str]
 ) -> tuple[Outcome, ...]:
     """`moves` are the transitions and arms that can be priced."""
-    return tuple(
-        _outcome(name, outcome, spec, place / name, scope, moves)
-        for name, outcome in spec.outcomes.items()
-    )
+
+    def read(name: str) -> Outcome:
+        outcome = spec.outcomes[name]
+        if outcome.sum is None:
+            return _outcome(name, outcome, spec, place / name, scope, moves)
+        for key in outcome.model_fields_set - {"sum"}:
+            raise (place / name / key).error(
+                f"A sum has no {key} of its own. Give it to the outcomes that are added.", key=True
+            )
+        for part in (part for part in outcome.sum if part not in spec.outcomes):
+            raise (place / name / "sum").error(unknown("outcome", part, spec.outcomes))
+        year = float(unit_length("year", spec.time_unit))
+        whole = summed(name, [readers[part]() for part in outcome.sum], year)
+        for part, count in Counter(x.name for x in whole.summands).items():
+            if count > 1:
+                raise (place / name / "sum").error(f"This counts {part!r} twice. Remove one.")
+        return whole
+
+    readers = {name: once(partial(read, name), place / name) for name in spec.outcomes}
+    return tuple(reader() for reader in readers.values())
 
 
 def _outcome(

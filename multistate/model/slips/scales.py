@@ -21,7 +21,7 @@ _DEAD = re.compile(r"dead|death|died|deceased", re.I)
 
 def scale_probes(model: Definition) -> Iterator[Probe]:
     """The probes for outcomes, and for waits on age."""
-    for outcome in model.outcomes:
+    for outcome in (outcome for outcome in model.outcomes if not outcome.summands):
         for rate in (rate for rate in outcome.discounts if rate.node is not nodes.ZERO):
             yield Probe(model, [rate.node], partial(_discount, rate))
         is_utility = _UTILITY.fullmatch(outcome.name)
