@@ -71,7 +71,16 @@ class Submission(Draft):
         if self.maybe("strategies", 0.3):
             changes = {"effect": 0.7, "gap": self.eighths(1, 3)}
             model["strategies"] = {"usual": {}, "other": {"parameters": changes}}
-        return model | {"outcomes": self.outcomes(model)}
+        outcomes = self.outcomes(model)
+        if self.maybe("sum", 0.4):
+            outcomes["care"] = {
+                "discount": 0.015,
+                "states": {"ill": f"price * (age - 59) / {until}"},
+            }
+            outcomes["all"] = {"sum": ["cost", "care"]}
+        if self.maybe("heemod's counting", 0.25):
+            model["run"]["counting"] = "heemod"
+        return model | {"outcomes": outcomes}
 
     def eighths(self, least: int, most: int) -> float:
         """Some eighths of the run."""

@@ -129,5 +129,13 @@ def _scale(reading: Reading, value: Any) -> Any:
 
 
 def _figures(reading: Reading, totals: Any) -> Figures:
+    totals, place_of = totals.copy(), dict(zip(reading.outcomes, reading.outcome_at, strict=True))
+
+    def whole(name: str) -> Any:
+        parts = reading.outcomes[name].get("sum")
+        return sum(map(whole, parts)) if parts else totals[:, place_of[name]]
+
+    for name, place in place_of.items():
+        totals[:, place] = whole(name)
     places = list(reading.occupancy_at.values()), list(reading.flow_at.values()), reading.outcome_at
     return Figures(*(totals[:, np.array(at)] / reading.size for at in places))

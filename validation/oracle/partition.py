@@ -10,7 +10,7 @@ from validation.oracle.expressions import parse
 from validation.oracle.instants import Instant
 from validation.oracle.people import at_the_start, starting
 from validation.oracle.reading import Reading
-from validation.oracle.steps import add_point, counting_weights
+from validation.oracle.steps import add_half_cycles, add_point, counting_weights
 
 
 class Partition:
@@ -52,5 +52,7 @@ class Partition:
                 reported == point,
                 is_last=point == steps,
             )
+            if counting == "heemod":
+                add_half_cycles(reading, figures, people, point, self.step, steps)
             self.work += 400 + left.size
         return figures

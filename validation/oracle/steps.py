@@ -19,6 +19,8 @@ _TIE = 1e-9
 def counting_weights(rule: str, steps: int) -> Any:
     """The weight, in steps, of the state amounts at each grid point."""
     weights = np.ones(steps + 1)
+    if rule == "heemod":  # Its amounts come from `add_half_cycles`.
+        return 0 * weights
     if rule != "simpson":
         ends = {"trapezoid": (0.5, 0.5), "start": (1, 0), "end": (0, 1), "points": (1, 1)}
         weights[0], weights[-1] = ends[rule]
@@ -48,6 +50,19 @@ def add_point(
         for key, weight in (("states", span), ("final", is_last)):
             for place, amount in reading.amounts(key, state, scope):
                 figures[place] += weight * (cohorts["weight"] * amount).sum()
+
+
+def add_half_cycles(
+    reading: Reading, figures: Any, people: dict[str, Cohorts], point: int, step: float, last: int
+) -> None:
+    """heemod's rule: half of a point's people count in each of the cycles that meet there."""
+    for cycle in {point - 1, point} - {-1, last}:
+        for state, cohorts in people.items():
+            clocks = (x for x in ("duration", *reading.clocks) if x in cohorts)
+            then = put(cohorts, **{x: cohorts[x] - (point - cycle) * step for x in clocks})
+            scope = reading.scope(state, then, cycle * step)
+            for place, amount in reading.amounts("states", state, scope):
+                figures[place] += step / 2 * (cohorts["weight"] * amount).sum()
 
 
 class Steps:
@@ -87,6 +102,8 @@ class Steps:
                 reported == point,
                 is_last=point == steps,
             )
+            if counting == "heemod":
+                add_half_cycles(reading, self.figures, self.people, point, self.step, steps)
         return self.figures
 
     def _advance(self, point: int, period: int) -> None:
