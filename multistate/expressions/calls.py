@@ -35,7 +35,7 @@ _OF_ONE: dict[str, Callable[[Node], Node]] = {
 _DRAWS = frozenset({*CONTINUOUS, "bernoulli", "choice"})
 # A table or a function may have one of these names, and then hides it.
 _HIDEABLE = frozenset(
-    {"sin", "cos", "ceil", "round", "normal_cdf", "hazard", "survival", "weibull_ph"}
+    {"sin", "cos", "ceil", "round", "normal_cdf", "hazard", "survival", "weibull_ph", "drawn"}
 )
 NAMES = frozenset({*_OF_ONE, *_DRAWS, *_HIDEABLE, "min", "max", "to_rate", "to_prob", "count"})
 TAKEN = NAMES - _HIDEABLE
@@ -61,6 +61,8 @@ def call(parser: Reader, name: str, part: ast.Call) -> Value:
         return Value(_convert(parser, name, part))
     if name == "count":
         return Value(_count(parser, part))
+    if name == "drawn":
+        return Value(_drawn(parser, part))
     if name == "round":
         return Value(_round(parser, part))
     if name in ("hazard", "survival"):
@@ -69,6 +71,15 @@ def call(parser: Reader, name: str, part: ast.Call) -> Value:
         raise parser.error(not_a_number(name), part)
     known = sorted({*NAMES, *parser.scope.tables, *parser.scope.functions})
     raise parser.error(unknown_call(parser, "function", name, known), part.func)
+
+
+def _drawn(parser: Reader, part: ast.Call) -> Node:
+    if not (parser.stream or "").startswith("parameter "):
+        raise parser.error("drawn() belongs in a dist. Here the name alone is the draw.", part)
+    node = parser.number(argument := bind(parser, part, ("parameter",), positional=1)["parameter"])
+    if node.op != "param":
+        raise parser.error("drawn takes the name of a parameter, as in drawn(u1).", argument)
+    return apply("drawn", node, value=node.value)
 
 
 def _round(parser: Reader, part: ast.Call) -> Node:

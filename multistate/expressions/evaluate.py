@@ -45,6 +45,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "where": lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
     # Marks a quantity that advances with time, for the compiler.
     "moving": lambda x: x,
+    # Marks the draw of the parameter that it names, so that another value can be given for it.
+    "drawn": lambda x: x,
     # Marks the uniform number of a discrete draw with the points at which the value changes.
     "discrete": lambda uniform, *cuts: uniform,
     # Total rate over total probability, which rises from 1 at p = 0.

@@ -2,19 +2,17 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Unpack
+from typing import TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 
-from multistate._arrays import Array
 from multistate.analysis.economics.draws import GivenDraws, read_draws
-from multistate.expressions import nodes
-from multistate.expressions.evaluate import evaluate
-from multistate.model.definition import Definition
+from multistate.analysis.economics.sampling import Sources, draw_parameters
 from multistate.model.model import Model, definition_of
+from multistate.model.parameters import checked_changes
 from multistate.results.result import Result
 from multistate.runner.assemble import assemble
 from multistate.runner.parallel.ranks import ranks_of
@@ -35,13 +33,14 @@ from multistate.runner.totals import Totals
 _MOST_SAMPLES = 10_000_000
 _NOISY = 0.1  # of the variance between draws
 _NOISE_REPLICATES = 30
+Draws: TypeAlias = pd.DataFrame | str | os.PathLike[str] | None
 
 
 def psa(
     model: Model,
     *,
     samples: int | None = None,
-    draws: pd.DataFrame | str | os.PathLike[str] | None = None,
+    draws: Draws = None,
     times: Iterable[Length] | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
@@ -55,47 +54,48 @@ def psa(
 
     The other options are those of `run`.
     """
-    definition = definition_of(model)
-    settled = at_the_end(definition, passed_on(options))
+    settled = at_the_end(definition_of(model), passed_on(options))
     settled = settled if times is None else replace(settled, times=times)
-    read = GivenDraws({}, []) if draws is None else read_draws(definition, draws)
-    given = read.values
+    return sampled(model, settled, samples, given_draws(model, draws), {})
+
+
+def given_draws(model: Model, draws: Draws) -> GivenDraws:
+    """What a table of draws holds, if there is one."""
+    return GivenDraws({}, []) if draws is None else read_draws(definition_of(model), draws)
+
+
+def sampled(
+    model: Model,
+    options: Options,
+    samples: int | None,
+    read: GivenDraws,
+    moved: Mapping[str, float],
+) -> Result:
+    """The result of `psa`, where some parameters are `moved` to new values with their draws."""
+    definition, given = definition_of(model), read.values
     rows = len(next(iter(given.values()))) if given else None
     count = whole(
         (rows or 1_000) if samples is None else samples, "samples", 2, rows or _MOST_SAMPLES
     )
+    fixed = checked_changes(definition, options.parameters)
+    sources = Sources(given, {name: x for name, x in fixed.items() if name not in moved}, moved)
     # One rank draws for all, since processors may round differently.
-    settled = replace(settled, mpi=(ranks := ranks_of(settled.mpi)))
-    drawn = ranks.first(lambda: _drawn(definition, count, settled.seed or 0))
-    drawn |= {name: values[:count] for name, values in given.items()}
-    held = [name for name in drawn if name in (settled.parameters or ())]
-    if not (drawn := {name: values for name, values in drawn.items() if name not in held}):
+    ranks, seed = ranks_of(options.mpi), options.seed or 0
+    drawn, notes = ranks.first(lambda: draw_parameters(definition, count, seed, sources))
+    if not drawn:
         raise (definition.root / "parameters").error(
             'No parameter is uncertain. Write one as { value = 0.15, dist = "beta(30, 170)" }.'
         )
-    setup, totals = run_samples(definition, settled, drawn, paired=False)
-    totals.notes += read.notes
+    values = {name: x for name, x in {**fixed, **moved}.items() if name not in drawn}
+    options = replace(options, mpi=ranks, parameters=values)
+    setup, totals = run_samples(definition, options, drawn, paired=False)
+    held = [name for name in {**definition.priors, **given} if name in sources.held]
+    totals.notes += [*read.notes, *notes]
     totals.notes += [f"{name} is held at the value given, and not drawn." for name in held]
-    if setup.engine.level != "expectation" and (warning := _noisiness(setup, totals, settled)):
-        warnings.warn(warning, stacklevel=2)
+    if setup.engine.level != "expectation" and (warning := _noisiness(setup, totals, options)):
+        warnings.warn(warning, stacklevel=3)
         totals.notes.append(warning)
     return assemble(model, setup, totals, draws=pd.DataFrame(drawn))
-
-
-def _drawn(model: Definition, count: int, seed: int) -> dict[str, Array]:
-    """Each parameter has its own stream, so more draws or parameters change none of the others."""
-    uniforms = {
-        node: np.random.default_rng([seed, *node.value.encode()]).random(count).clip(2.0**-54)
-        for node in nodes.leaves((prior.node for prior in model.priors.values()), "uniform")
-    }
-    drawn = {name: evaluate(prior.node, uniforms) for name, prior in model.priors.items()}
-    for name, values in drawn.items():
-        if not np.isfinite(values).all():
-            raise model.priors[name].place.error(
-                f"Draw {np.isfinite(values).argmin()} of {name} is not a finite number. Correct "
-                "the distribution."
-            )
-    return drawn
 
 
 def _noisiness(setup: Setup, totals: Totals, options: Options) -> str | None:

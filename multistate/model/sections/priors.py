@@ -1,5 +1,8 @@
 """Reads what is uncertain about parameters: each one's `dist` and `range`, and `[joint]`."""
 
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+
 import numpy as np
 
 from multistate.errors import unknown
@@ -15,10 +18,15 @@ from multistate.model.sections.fields import NOT_CONSTANT
 from multistate.model.spec import JointSpec, ModelSpec
 
 
-def read_priors(spec: ModelSpec, root: Place, scope: Scope) -> dict[str, Expression]:
-    """Each uncertain parameter as an expression of uniform numbers alone."""
-    values = {leaf("param", name): const(item.value) for name, item in spec.parameters.items()}
-    priors = {}
+def read_priors(
+    spec: ModelSpec, root: Place, scope: Scope, changes: Mapping[str, float] | None = None
+) -> dict[str, Expression]:
+    """Each uncertain parameter as an expression of uniform numbers alone.
+
+    `changes` are new values, for the distributions that are written in terms of values.
+    """
+    written = {name: item.value for name, item in spec.parameters.items()}
+    values, priors = written | dict(changes or {}), {}
     for name, parameter in spec.parameters.items():
         place = root / "parameters" / name
         if parameter.range and parameter.range[0] > parameter.range[1]:
@@ -26,7 +34,7 @@ def read_priors(spec: ModelSpec, root: Place, scope: Scope) -> dict[str, Express
         if parameter.dist is not None:
             node = parse_number(parameter.dist, place / "dist", scope, f"parameter {name}")
             forbid([node], place / "dist", (*NOT_CONSTANT, "size"), "it is drawn before any run")
-            priors[name] = _checked(nodes.substitute(node, values), place / "dist")
+            priors[name] = Expression(node, place / "dist")
     for title, joint in spec.joint.items():
         place = root / "joint" / title
         for position, name in enumerate(joint.parameters):
@@ -34,10 +42,48 @@ def read_priors(spec: ModelSpec, root: Place, scope: Scope) -> dict[str, Express
                 raise (place / "parameters").error(unknown("parameter", name, spec.parameters))
             if name in priors or name in joint.parameters[:position]:
                 raise (place / "parameters").error(f"{name!r} has two distributions. Remove one.")
-        means = [spec.parameters[name].value for name in joint.parameters]
-        for name, node in zip(joint.parameters, _joint(title, joint, means, place), strict=False):
-            priors[name] = Expression(node, place)
-    return {name: priors[name] for name in spec.parameters if name in priors}
+        means = [values[name] for name in joint.parameters]
+        moved = _recounted(joint, [values[name] - written[name] for name in joint.parameters])
+        # With no remainder to take up a change, each share still gets its new value as its mean.
+        whole = sum(moved.dirichlet or [1]) / sum(joint.dirichlet or [1]) if moved != joint else 1
+        for name, node in zip(joint.parameters, _joint(title, moved, means, place), strict=False):
+            priors[name] = Expression(node * whole, place)
+    linked = _linked(priors, values)
+    return {
+        name: _checked(linked[name], priors[name].place) if item.dist else priors[name]
+        for name, item in spec.parameters.items()
+        if name in priors
+    }
+
+
+def _linked(priors: Mapping[str, Expression], values: Mapping[str, float]) -> dict[str, Node]:
+    """With each parameter's value in place of its name, and its distribution inside `drawn`."""
+    marks = {name: nodes.leaves([prior.node], "drawn") for name, prior in priors.items()}
+    reads = {name: [x.value for x in own if x.value in priors] for name, own in marks.items()}
+    try:
+        order = list(TopologicalSorter(reads).static_order())
+    except CycleError as error:
+        loop = error.args[1]
+        raise priors[loop[0]].place.error(
+            f"These draws read one another in a loop: {' -> '.join(loop)}. Break it."
+        ) from None
+    fixed, linked = {leaf("param", name): const(x) for name, x in values.items()}, dict[str, Node]()
+    for name in order:
+        drawn = {
+            x: apply("drawn", linked.get(x.value, values[x.value]), value=x.value)
+            for x in marks[name]
+        }
+        linked[name] = nodes.substitute(priors[name].node, fixed | drawn)
+    return linked
+
+
+def _recounted(spec: JointSpec, shifts: list[float]) -> JointSpec:
+    """A Dirichlet's counts, for shares that have moved."""
+    if not (spec.dirichlet and any(shifts)):
+        return spec
+    pairs = zip(spec.dirichlet, [*shifts, -sum(shifts)], strict=False)
+    counts = [max(count + sum(spec.dirichlet) * shift, 0) for count, shift in pairs]
+    return spec.model_copy(update={"dirichlet": counts})
 
 
 def _checked(node: Node, place: Place) -> Expression:

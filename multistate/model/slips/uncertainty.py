@@ -75,6 +75,8 @@ def _reads_fixed_value(model: Definition, name: str) -> Iterator[str]:
     if dist is None:
         return
     written = parse_number(dist, prior.place, model.scope, f"parameter {name}")
+    if "drawn" in written.ops:
+        return
     read = nodes.leaves([written], "param")
     for other in (part.value for part in read if part.value in {*model.priors} - {name}):
         inputs = even_uniforms([written, model.priors[other].node], 10 * _DRAWS)
@@ -91,6 +93,7 @@ def _reads_fixed_value(model: Definition, name: str) -> Iterator[str]:
                 effect = f"{name} is {word} {other} in about {percent(share)} of draws"
         yield prior.place.warning(
             f"this reads the fixed value of {other}, {model.parameters[other]:g}, and not its "
-            f"draw, so the two are independent: {effect}. To link them, make the difference or "
-            f"the ratio a parameter with its own dist, and write {name} under [formulas].",
+            f"draw, so the two are independent: {effect}. To link them, write drawn({other}); or "
+            "make the difference or the ratio a parameter with its own dist, and write "
+            f"{name} under [formulas].",
         )
