@@ -6,12 +6,13 @@ import os
 import re
 import tomllib
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import replace
 from itertools import chain
 from numbers import Integral, Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from multistate.model.dry_run import dry_run
 from multistate.model.hashes import put_inline
 from multistate.model.parameters import checked_changes, default_values
 from multistate.model.sections.build import build
+from multistate.model.sections.parameters_file import read_parameters
 from multistate.model.spec import FORMAT, validate
 
 if TYPE_CHECKING:
@@ -50,8 +52,21 @@ class Model:
     ) -> None:
         root = Place(source)
         self._mapping = _plain(mapping, root)
-        self._definition = model = build(validate(self._mapping, root), root, functions or {})
+        spec, blame = (
+            validate(self._mapping, root),
+            cast(AbstractContextManager[None], nullcontext()),
+        )
+        if spec.parameters_file:  # From here on, it is as if they had been written in the model.
+            table = read_parameters(spec, root)
+            del self._mapping["parameters_file"]
+            self._mapping["parameters"] = self._mapping.get("parameters", {}) | table.parameters
+            root = Place(replace(source, remarks=(*source.remarks, *table.sheet.doubts)))
+            spec, blame = validate(self._mapping, root), table.taking_blame()
+        with blame:
+            self._definition = model = build(spec, root, functions or {})
         dry_run(model, list(model.strategies), default_values(model))
+        for name in spec.scenarios:
+            in_scenario(self, name)
 
     @classmethod
     def from_dict(
@@ -183,6 +198,34 @@ def with_values(model: Model, values: Mapping[str, float]) -> Model:
         old = mapping["parameters"][name]
         mapping["parameters"][name] = old | {"value": value} if isinstance(old, dict) else value
     return rewritten(model, mapping) if values else model
+
+
+def in_scenario(model: Model, name: str) -> Model:
+    """The model with a scenario's curves and discounts. Its other changes are options of a run."""
+    definition, written = model._definition, model._mapping["scenarios"][name]
+    if not (written.get("curves") or written.get("discount")):
+        return model
+
+    def make() -> Model:
+        mapping = model.to_dict()
+        del mapping["scenarios"]
+        mapping["curves"] = mapping.get("curves", {}) | written.get("curves", {})
+        # A rate for a part holds over one for its sum.
+        for outcome in sorted(definition.outcomes, key=lambda x: -len(x.summands)):
+            for part in outcome.summands or [outcome]:
+                if (rate := written.get("discount", {}).get(outcome.name)) is not None:
+                    mapping["outcomes"][part.name]["discount"] = rate
+        try:
+            return rewritten(model, mapping)
+        except ModelError as error:
+            place, (section, key, *_) = (
+                definition.root / "scenarios" / name,
+                f"{error.key}.".split("."),
+            )
+            keys = ("discount" if section == "outcomes" else "curves", key)
+            raise Place(place.source, (*place.keys, *keys)).error(error.message) from None
+
+    return definition.cached(("scenario", name), make)
 
 
 def self_contained(model: Model) -> dict[str, Any]:

@@ -12,7 +12,7 @@ _QUOTED = re.compile(r"'([^']*)'|\"([^\"]*)\"")
 _OWN_NAMES = ("age", "sex", "state", "duration", "id")
 _YEARS = ("", "year", "years", "y", "yr", "yrs")
 WORDED = {"population", "formulas", "transitions", "arrivals", "events", "outcomes", "contact"}
-WORDED |= {"curves", "partition", "branches", "matrix"}
+WORDED |= {"curves", "partition", "branches", "matrix", "shortfall"}
 
 
 class Spelling:

@@ -31,6 +31,7 @@ from multistate.model.sections.population import PopulationReader
 from multistate.model.sections.priors import read_priors
 from multistate.model.sections.scaling import Uses
 from multistate.model.sections.tables import build_table
+from multistate.model.sections.variants import check_variants
 from multistate.model.spec import ModelSpec, is_tree
 from multistate.model.spelling import Spelling
 
@@ -108,6 +109,7 @@ def build(
         branches=every,
     )
     _check_whole(model)
+    check_variants(model)
     return model
 
 
