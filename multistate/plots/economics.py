@@ -1,5 +1,6 @@
 """Plots of cost-effectiveness and its uncertainty."""
 
+import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -32,7 +33,7 @@ def plot_plane(
     handles.append(panel.axline((0, 0), slope=wtp, color="0.4", linestyle="--", linewidth=1))
     legend(panel, handles, [*draws, "frontier", f"threshold of {wtp:,.0f}"])
     panel.set(
-        xlabel=literal(f"Incremental {names[1]}, over {cheapest}"),
+        xlabel=_wrapped(f"Incremental {names[1]}, over {cheapest}"),
         ylabel=literal(f"Incremental {names[0]}"),
     )
     thousands(panel.xaxis, panel.yaxis)
@@ -62,28 +63,60 @@ def plot_acceptability(curves: pd.DataFrame, frontier: pd.DataFrame, effect: str
 def _curves(panel: Axes, curves: pd.DataFrame, title: str, effect: str) -> list[object]:
     panel.set(xlabel=literal(f"Willingness to pay per {effect}"), ylabel=title)
     thousands(panel.xaxis, panel.yaxis)
+    panel.locator_params(axis="x", nbins=5)
     return [panel.plot(curves[name], **pen(index))[0] for index, name in enumerate(curves)]
 
 
+def plot_convergence(table: pd.DataFrame, against: str) -> Figure:
+    """Running means of incremental net benefit, in bands of their Monte Carlo error."""
+    figure, (panel,) = panels(width=6.4)
+    handles, names = [], table.index.unique("strategy")
+    for index, name in enumerate(names):
+        own, colour = table.loc[name], pen(index)["color"]
+        handles += panel.plot(own["incremental_nmb"], **pen(index))
+        panel.fill_between(own.index, own["low"], own["high"], color=colour, alpha=0.2, lw=0)
+    legend(panel, handles, names)
+    panel.set(xlabel="Draws", ylabel=_wrapped(f"Mean net benefit over {against}"))
+    thousands(panel.xaxis, panel.yaxis)
+    return figure
+
+
 def plot_tornado(swings: pd.DataFrame, wtp: float) -> Figure:
-    """The widest swings, as bars from the base case."""
+    """The widest swings, as bars from the base case. An ICER of another kind is put in words."""
     shown, first = swings.head(_MOST_BARS)[::-1], swings.iloc[0]
-    figure, (panel,) = panels(width=6.4, height=1.4 + 0.28 * len(shown))
-    rows, base = np.arange(len(shown)), first["benefit"]
-    handles = [
-        panel.barh(rows, shown[f"benefit_at_{end}"] - base, 0.65, base, color=pen(index)["color"])
-        for index, end in enumerate(("low", "high"))
-    ]
+    figure, (panel,) = panels(width=6.4, height=1.6 + 0.28 * len(shown))
+    measure = "icer" if "icer" in swings else "benefit"
+    rows, base, handles = np.arange(len(shown)), np.nan_to_num(first[measure]), []
+    for index, end in enumerate(("low", "high")):
+        values, colour = shown[f"{measure}_at_{end}"], pen(index)["color"]
+        if measure == "icer":
+            words = shown[f"status_at_{end}"]
+            values = values.where((words == first["status"]) | np.isnan(first["icer"]))
+            for row in rows[words != first["status"]]:
+                style = {
+                    "color": colour,
+                    "size": "x-small",
+                    "ha": "right",
+                    "va": ("top", "bottom")[index],
+                }
+                text = words.iloc[row].replace("_", " ")
+                panel.text(1, row, text, transform=panel.get_yaxis_transform(), **style)
+        handles.append(panel.barh(rows, np.nan_to_num(values - base), 0.65, base, color=colour))
     panel.axvline(base, color="black", linewidth=0.8)
     labels = (f"{name} ({row['low']:,.6g} to {row['high']:,.6g})" for name, row in shown.iterrows())
     panel.set_yticks(rows, map(literal, labels), fontsize="small")
-    title = f"Net benefit of {first['strategy']} over {first['against']}, at {wtp:,.0f}"
-    panel.set_xlabel(literal(title), wrap=True)
+    pair = f"{first['strategy']} over {first['against']}"
+    title = f"ICER of {pair}" if measure == "icer" else f"Net benefit of {pair}, at {wtp:,.0f}"
+    panel.set_xlabel(_wrapped(title))
     panel.use_sticky_edges = False
-    panel.locator_params(axis="x", nbins=5)
+    panel.locator_params(axis="x", nbins=4)
     thousands(panel.xaxis)
     legend(panel, handles, ["at the low value", "at the high value"])
     return figure
+
+
+def _wrapped(text: str) -> str:
+    return literal(textwrap.fill(text, 36))
 
 
 def plot_regions(table: pd.DataFrame) -> Figure:

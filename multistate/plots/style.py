@@ -64,6 +64,22 @@ def legend(panel: Axes, handles: Sequence[Any], names: Iterable[object]) -> None
         label.set_text(literal(name))
 
 
+def narrowed(figure: Figure, height: float = 3.4, width: float = 4.6) -> Figure:
+    """A figure of one panel, made fit for half a page or a phone, with its legend beneath."""
+    if old := figure.axes[0].get_legend():
+        names = [text.get_text() for text in old.get_texts()]
+        columns = max(min(52 // (max(map(len, names)) + 7), 3), 1)
+        handles = filter(None, old.legend_handles)
+        style: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": "small"}
+        new = figure.legend(handles, ["name"] * len(names), loc="outside lower center", **style)
+        for label, name in zip(new.get_texts(), names, strict=True):
+            label.set_text(name)
+        old.remove()
+        height += 0.2 * -(-len(names) // columns)
+    figure.set_size_inches(width, height)
+    return figure
+
+
 def save(figure: Figure, path: Path) -> None:
     """Write a figure, whole or not at all."""
     with replacing(path) as scratch:

@@ -3,6 +3,7 @@
 import os
 from copy import deepcopy
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -84,7 +85,7 @@ class Result:
 
     @property
     def grouped(self) -> xr.Dataset:
-        """`occupancy`, `person_years` and `flows`, with an axis for each name in `by`."""
+        """`occupancy`, `person_years`, `flows` and `totals`, with an axis for each name in `by`."""
         if not (by := self._provenance["settings"].get("by")):
             raise ModelError('This run has no groups. Ask for some, as in by=["sex"].', key="by")
         labels = self._provenance["levels"]
@@ -121,7 +122,10 @@ class Result:
         )
 
     def summary(self) -> pd.DataFrame:
-        """Each strategy's mean outcomes, with their Monte Carlo error and 95% interval."""
+        """Each strategy's mean outcomes, with their Monte Carlo error and its 95% interval.
+
+        For the uncertainty that a PSA shows, see `uncertainty`.
+        """
         mean = self.outcomes.values.mean(axis=1).ravel()
         error = np.sqrt(np.maximum(np.diag(self._data["covariance"].values), 0))
         margin = error * critical_value(self._data.attrs["freedom"])
@@ -132,6 +136,13 @@ class Result:
                 [self._data[name].values for name in names], names=names
             ),
         )
+
+    def uncertainty(self, level: float = 0.95) -> pd.DataFrame:
+        """The `mean` and `sd` of a PSA's draws, and the `low` and `high` ends of their middle."""
+        if not has_draws(self):
+            raise ModelError("This run has no draws of parameters. They come from psa.")
+        draws = self.outcomes.values.swapaxes(0, 1)
+        return spread(draws.reshape(len(draws), -1), self.summary().index, level)
 
     def plot(self) -> "Figure":
         """A figure of the occupancy and the measures over time."""
@@ -161,9 +172,14 @@ class Result:
     def _repr_html_(self) -> str:
         last = self.occupancy.isel(time=-1, drop=True).mean("replicate").to_pandas()
         people = f"People at time {self.occupancy['time'].values[-1]:g}"
-        return display(
-            repr(self), {"Outcomes per person": self.summary(), people: last}, self.notes
-        )
+        tables = {"Outcomes per person": self.summary(), people: last}
+        if has_draws(self):
+            tables = {
+                "Outcomes per person, with the middle 95% of draws": self.uncertainty(),
+                "Monte Carlo error of those means": self.summary(),
+                people: last,
+            }
+        return display(repr(self), tables, self.notes)
 
     @property
     def _spilt(self) -> set[str]:
@@ -209,3 +225,12 @@ def critical_value(dof: float, level: float = 0.95) -> float:
     from scipy.special import stdtrit
 
     return float(stdtrit(min(dof, 1e12), (1 + level) / 2))
+
+
+def spread(draws: Array, index: pd.Index, level: float) -> pd.DataFrame:
+    """The mean, the standard deviation and the central interval of each column of draws."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ModelError(f"This is a share, such as 0.95, and not {level!r}.", key="level")
+    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
+    return pd.DataFrame(columns | {"low": low, "high": high}, index)

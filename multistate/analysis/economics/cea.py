@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -22,10 +22,16 @@ from multistate.analysis.economics.costs_effects import (
 )
 from multistate.analysis.economics.evppi import Smoother
 from multistate.analysis.economics.frontier import SAME, fieller, frontier, tied
+from multistate.analysis.economics.increments import (
+    convergence_table,
+    pairwise_table,
+    uncertainty_table,
+)
 from multistate.errors import ModelError, unknown
 from multistate.files.paths import path_of
 from multistate.files.reading import read_table
 from multistate.results.result import Result, critical_value
+from multistate.runner.settings import whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -126,6 +132,39 @@ class CostEffectiveness:
         """The notes of the run behind this."""
         return self._evidence.notes
 
+    def pairwise(self, against: str | None = None) -> pd.DataFrame:
+        """Each other strategy against one, by default the first as they were given.
+
+        `icer` is empty where one of the two dominates, which `status` then says. `probability` is
+        the share of draws in which the strategy has the greater net benefit.
+        """
+        return pairwise_table(self._evidence, against, self.wtp)
+
+    def uncertainty(self, level: float = 0.95, *, against: str | None = None) -> pd.DataFrame:
+        """The spread of the draws of net benefit, and of increments over the first or `against`."""
+        self._draws()
+        return uncertainty_table(self._evidence, against, self.wtp, level)
+
+    def convergence(self, against: str | None = None) -> pd.DataFrame:
+        """The mean incremental net benefit and the ICER of the first so many draws.
+
+        `se`, `low` and `high` are that mean's Monte Carlo error, and its 95% interval.
+        """
+        self._draws()
+        return convergence_table(self._evidence, against, self.wtp)
+
+    def net_benefit(self, wtp: Thresholds = None) -> pd.DataFrame:
+        """Net monetary and net health benefit, and which is `best`, by threshold and strategy."""
+        costs, effects = (self.table.loc[self._strategies, x] for x in ("cost", "effect"))
+        blocks = {}
+        for level in self._levels(wtp):
+            health = effects - costs / level if level else np.nan
+            is_best = self._strategies == replace(self, wtp=level).best
+            columns = {"nmb": level * effects - costs, "nhb": health, "best": is_best}
+            chances = np.nan if self._evidence.inputs is None else self.ceac(level)
+            blocks[level] = pd.DataFrame(columns | {"probability": chances})
+        return pd.concat(blocks, names=["wtp", "strategy"])
+
     def ceac(self, wtp: Thresholds = None) -> Any:
         """The chance that each strategy is the best. Ties in a draw are shared equally."""
 
@@ -152,6 +191,19 @@ class CostEffectiveness:
         """The expected value of perfect information, per person."""
         return self._over(wtp, lambda benefits: _losses(benefits).min(), "evpi")
 
+    def population_evpi(
+        self, people: float, years: int, *, discount: float, wtp: Thresholds = None
+    ) -> Any:
+        """The same for all the `people` who face the decision each year, the first undiscounted."""
+        for key, value in (("people", people), ("discount", discount)):
+            if not (
+                isinstance(value, Real) and 0 <= value < (1 if key == "discount" else math.inf)
+            ):
+                example = "0.035" if key == "discount" else "40000"
+                raise ModelError(f"Give a number such as {example}, not {value!r}.", key=key)
+        weights = (1.0 + discount) ** -np.arange(whole(years, "years", 1, 1_000))
+        return self.evpi(wtp) * people * weights.sum()
+
     def evppi(self, parameters: str | Sequence[str] | pd.DataFrame, wtp: Thresholds = None) -> Any:
         """The expected value of knowing some parameters together, per person, by regression.
 
@@ -176,14 +228,16 @@ class CostEffectiveness:
         return self._over(wtp, value, "evppi")
 
     def plot(self, kind: str = "plane", *, wtp: Iterable[float] | None = None) -> "Figure":
-        """The cost-effectiveness "plane", or over a range of `wtp`: "ceac", "loss" or "evpi"."""
+        """The "plane" or "convergence"; or over a range of `wtp`: "ceac", "loss" or "evpi"."""
         from multistate.plots import economics
 
-        if kind not in (kinds := ["plane", "ceac", "loss", "evpi"]):
+        if kind not in (kinds := ["plane", "ceac", "loss", "evpi", "convergence"]):
             raise ModelError(unknown("plot", kind, kinds), key="kind")
         if kind == "plane":
             values = dict(zip(self._strategies, self._evidence.values.swapaxes(0, 1), strict=True))
             return economics.plot_plane(self.table, values, self.wtp, self._names)
+        if kind == "convergence":
+            return economics.plot_convergence(self.convergence(), self._strategies[0])
         levels = thresholds_around(self) if wtp is None else self._levels(wtp)
         if kind == "ceac":
             return economics.plot_acceptability(
@@ -194,10 +248,16 @@ class CostEffectiveness:
         return economics.plot_curves(curves, f"{title} per person", self._names[1])
 
     def __repr__(self) -> str:
-        return self.table[_COLUMNS[:7]].to_string()
+        return "\n\n".join(f"{title}{table.to_string()}" for title, table in self._shown("{}\n"))
 
     def _repr_html_(self) -> str:
-        return self.table[_COLUMNS[:7]].to_html()
+        return "".join(title + table.to_html() for title, table in self._shown("<p>{}</p>"))
+
+    def _shown(self, heading: str) -> Iterator[tuple[str, pd.DataFrame]]:
+        yield "", self.table[_COLUMNS[:7]]
+        if self._evidence.inputs is not None:
+            title = "The middle 95% of draws, with increments over the first strategy"
+            yield heading.format(title), self.uncertainty()
 
     @property
     def _strategies(self) -> pd.Index:
@@ -222,6 +282,16 @@ class CostEffectiveness:
             pd.Series(rows, levels, name=labels) if is_one else pd.DataFrame(rows, levels, labels)
         )
         return found if isinstance(wtp, Iterable) else found.iloc[0]
+
+
+def evidence_of(analysis: CostEffectiveness) -> CostsEffects:
+    """What an analysis was made from."""
+    return analysis._evidence
+
+
+def titled(analysis: CostEffectiveness, cost: str, effect: str) -> CostEffectiveness:
+    """The same analysis, with other words on the axes of its plots."""
+    return replace(analysis, _names=(cost, effect))
 
 
 def thresholds_around(analysis: CostEffectiveness) -> Array:

@@ -99,5 +99,11 @@ def from_table(table: pd.DataFrame, cost: str, effect: str) -> CostsEffects:
         table.drop(columns=[*keys, cost, effect]).select_dtypes(["number", "bool"]).groupby(sample)
     )
     inputs = others.first().loc[:, (others.nunique(dropna=False) == 1).all()]
-    covariance = np.cov(values.reshape(count, -1).T).reshape(shape) / count
-    return CostsEffects(tuple(strategies), values, covariance, count - 1, inputs)
+    return from_draws(tuple(strategies), values, inputs)
+
+
+def from_draws(strategies: tuple[str, ...], values: Array, inputs: pd.DataFrame) -> CostsEffects:
+    """The evidence in draws by (draw, strategy, 2)."""
+    count = len(values)
+    covariance = np.cov(values.reshape(count, -1).T).reshape(values.shape[1:] * 2) / count
+    return CostsEffects(strategies, values, covariance, count - 1, inputs)

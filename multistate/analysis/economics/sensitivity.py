@@ -14,6 +14,7 @@ from multistate.analysis.economics import cea
 from multistate.analysis.economics.costs_effects import ONE_LIFE, positions
 from multistate.analysis.economics.crossing import nearest_crossing
 from multistate.analysis.economics.frontier import SAME
+from multistate.analysis.economics.increments import standing
 from multistate.errors import ModelError, unknown
 from multistate.model.definition import Definition
 from multistate.model.model import Model, definition_of
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Range = tuple[float, float]
+_MEASURES = ("nmb", "icer")
 
 
 def sensitivity(
@@ -127,32 +129,31 @@ class Sensitivity:
             )
         return found
 
-    def swings(self, *, strategy: str | None = None, against: str | None = None) -> pd.DataFrame:
-        """The net benefit of one strategy over another, at the ends of each range, widest first.
+    def swings(
+        self, *, strategy: str | None = None, against: str | None = None, measure: str = "nmb"
+    ) -> pd.DataFrame:
+        """One strategy against another, at the ends of each range, widest first.
 
-        By default the two are the best and the next best, the later as written against the earlier.
+        The `measure` is "nmb" or "icer". By default the two are the best and the next best, the
+        later as written against the earlier.
         """
-        base = self._benefits([{}]).iloc[0]
-        pair = [name for name in base.index if name in base.nlargest(2).index]
-        strategy = self._strategy(strategy, pair[0] if against == pair[-1] else pair[-1])
-        against = self._strategy(against, pair[-1] if strategy == pair[0] else pair[0])
-        rows = self.one_way().set_index("strategy")
-        gains = rows.loc[strategy, "nmb"].to_numpy() - rows.loc[against, "nmb"].to_numpy()
-        table = pd.DataFrame(
-            np.hstack([list(self._ranges.values()), gains.reshape(-1, 2)]),
-            pd.Index(self._ranges, name="parameter"),
-            ["low", "high", "benefit_at_low", "benefit_at_high"],
-        ).assign(benefit=base[strategy] - base[against], strategy=strategy, against=against)
-        return table.iloc[np.argsort(-np.abs(gains[1::2] - gains[::2]), kind="stable")]
+        if measure not in _MEASURES:
+            raise ModelError(unknown("measure", measure, _MEASURES), key="measure")
+        return swings_of(self, strategy, against)[measure]
 
     def plot(
-        self, *parameters: str, strategy: str | None = None, against: str | None = None
+        self,
+        *parameters: str,
+        strategy: str | None = None,
+        against: str | None = None,
+        measure: str = "nmb",
     ) -> "Figure":
         """A tornado of the `swings`; or, given two parameters, a map of the best strategy."""
         from multistate.plots.economics import plot_regions, plot_tornado
 
         if not parameters:
-            return plot_tornado(self.swings(strategy=strategy, against=against), self.wtp)
+            swings = self.swings(strategy=strategy, against=against, measure=measure)
+            return plot_tornado(swings, self.wtp)
         if len(parameters) != 2:
             raise ModelError("Name two parameters for a map, or none for a tornado.")
         return plot_regions(self.two_way(*parameters))
@@ -195,3 +196,37 @@ class Sensitivity:
                 best=(np.arange(count) == benefit.argmax(axis=1)[:, None]).ravel(),
             )
         )
+
+
+def swings_of(
+    varied: Sensitivity, strategy: str | None = None, against: str | None = None
+) -> dict[str, pd.DataFrame]:
+    """The swings of each measure, from one set of runs."""
+    base = varied._table(pd.DataFrame(index=[0]), [{}]).set_index("strategy")
+    distinct = base.drop_duplicates(["cost", "effect"])  # A twin of the best shows nothing.
+    rivals = (distinct if len(distinct) > 1 else base)["nmb"].nlargest(2)
+    pair = [name for name in base.index if name in rivals.index]
+    strategy = varied._strategy(strategy, pair[0] if against == pair[-1] else pair[-1])
+    against = varied._strategy(against, pair[-1] if strategy == pair[0] else pair[0])
+    rows = pd.concat([varied.one_way().set_index("strategy"), base])[["cost", "effect", "nmb"]]
+    own, other = (rows.loc[name].to_numpy() for name in (strategy, against))
+    gains = np.where(np.abs(own - other) > SAME * np.abs(own), own - other, 0)
+    icers, words = map(np.array, zip(*(standing(*row[:2]) for row in gains), strict=True))
+
+    def table(name: str, values: Array, widths: Array, **more: Array) -> pd.DataFrame:
+        found = pd.DataFrame(varied._ranges, ["low", "high"], dtype=float).T
+        for key, x in {name: values, **more}.items():
+            found = found.assign(
+                **{f"{key}_at_low": x[:-1:2], f"{key}_at_high": x[1::2], key: x[-1]}
+            )
+        found = found.assign(strategy=strategy, against=against).rename_axis("parameter")
+        return found.iloc[np.argsort(-widths, kind="stable")]
+
+    benefits, is_alike = (own - other)[:, 2], (words[:-1] == words[-1]).reshape(-1, 2).all(axis=1)
+    widths = [np.abs(x[1::2] - x[:-1:2]) for x in (benefits, icers)]
+    # A parameter that takes the result into another quadrant has the widest swing of all.
+    by_icer = np.where(is_alike, np.nan_to_num(widths[1]), np.inf)
+    return {
+        "nmb": table("benefit", benefits, widths[0]),
+        "icer": table("icer", icers, by_icer, status=words),
+    }
