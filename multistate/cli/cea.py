@@ -9,10 +9,19 @@ import typer
 from multistate.cli import options as opt
 from multistate.cli.job import working
 from multistate.cli.printing import heading, say, show_json, show_notes, show_paragraph, show_table
-from multistate.files.formatting import figure
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from multistate.analysis.economics.assessment import Assessment
+
+_VARIANTS = {
+    "scenarios": "Scenarios",
+    "scenarios_psa": "Scenarios: means over the draws",
+    "subgroups": "Subgroups",
+    "subgroups_psa": "Subgroups: means over the draws",
+}
+_PRINTED = ("cea", "pairwise", "net_benefit", "uncertainty", "psa", *_VARIANTS, "shortfall")
 
 
 @opt.with_shared(without=["times"])
@@ -21,26 +30,32 @@ def cea(
     model: opt.Source,
     psa: Annotated[int | None, typer.Option(metavar="N", help="Draws of the parameters.")] = None,
     draws: Annotated[Path | None, typer.Option(metavar="FILE", help="A table of draws.")] = None,
-    wtp: Annotated[float, typer.Option(help="Willingness to pay per unit of effect.")] = 50_000,
+    wtp: Annotated[
+        list[float] | None,
+        typer.Option(help="Willingness to pay per unit of effect: 50000. Repeat it to add others."),
+    ] = None,
     cost: Annotated[str, typer.Option(help="The outcome that is the cost.")] = "cost",
     effect: Annotated[str, typer.Option(help="The outcome that is the effect.")] = "qaly",
+    against: Annotated[str | None, typer.Option(help="The comparator: the first strategy.")] = None,
+    evpi_people: Annotated[
+        float | None, typer.Option(metavar="N", help="People a year, for a population's EVPI.")
+    ] = None,
+    evpi_years: Annotated[int | None, typer.Option(metavar="N", help="Its years: 10.")] = None,
     **shared: Any,
 ) -> None:
     """Compare the strategies' costs and effects. With --out, write a report and its tables."""
     loaded = opt.open_model(model)
-    from multistate.analysis.economics.assessment import assess
+    from multistate.analysis.economics.assessment import Brief, assess
+    from multistate.analysis.economics.cea import DEFAULT_WTP
 
+    thresholds = list(dict.fromkeys(wtp or [DEFAULT_WTP]))
+    context.params["wtp"] = thresholds if thresholds[1:] else thresholds[0]  # as a folder keeps it
+    population = (
+        None if evpi_people is None else (evpi_people, 10 if evpi_years is None else evpi_years)
+    )
     with working(context, loaded) as job:
-        found = assess(
-            loaded,
-            cost=cost,
-            effect=effect,
-            wtp=wtp,
-            samples=psa,
-            draws=draws,
-            in_full=job.folder is not None,
-            **opt.run_options(shared, job),
-        )
+        brief = Brief(cost, effect, thresholds, against, psa, draws, population, bool(job.folder))
+        found = assess(loaded, brief, **opt.run_options(shared, job))
     if job.folder:
         from multistate.files.export import write_workbook
         from multistate.report.assessment import write_report
@@ -52,25 +67,44 @@ def cea(
         job.deliver(found.tables, others)
     if shared["as_json"]:
         about = {"model": loaded.name, "settings": found.result.provenance["settings"]}
-        tables = {name: found.tables[name] for name in ("cea", "psa") if name in found.tables}
-        show_json({**about, "wtp": wtp, "best": found.base.best, **tables, "notes": found.notes})
+        tables = {name: found.tables[name] for name in _PRINTED if name in found.tables}
+        decision = {"wtp": thresholds[0], "best": found.base.best}
+        show_json({**about, **decision, **tables, "notes": found.notes})
     else:
         _show(found)
 
 
 def _show(found: "Assessment") -> None:
-    settings = found.result.provenance["settings"]
-    say(heading(found.model.name, settings))
-    for title, analysis in (("Base case", found.base), ("Means over the draws", found.uncertain)):
-        if analysis is not None:
-            table = analysis.table.rename_axis(None)
-            show_table(title, table.iloc[:, :7])
-            if (table["cost_se"] + table["effect_se"] > 0).any():
-                show_table(
-                    "Their Monte Carlo errors, and the ICER's 95% interval", table.iloc[:, 7:]
-                )
+    tables = found.tables
+    say(heading(found.model.name, found.result.provenance["settings"]))
+    base = tables["cea"].set_index("strategy").rename_axis(None)
+    lived = ["life_years"] * bool(base["life_years"].any())
+    show_table("Base case", base[[*base.columns[:2], *lived, *base.columns[2:7]]])
+    _show_errors("its", base)
+    if len(base) > 2:
+        show_table(f"Each against {found.comparator}", tables["pairwise"], index=False)
+    if found.uncertain:
+        title = f"Uncertainty: the middle 95% of draws, with increments over {found.comparator}"
+        show_table(title, tables["uncertainty"].set_index(["strategy", "outcome"]))
+        means = found.uncertain.table.rename_axis(None)
+        show_table("Means over the draws", means.iloc[:, :7])
+        _show_errors("these", means)
+    if len(found.brief.thresholds) > 1:
+        benefits = tables["net_benefit"].dropna(axis=1, how="all")
+        show_table("Net monetary and health benefit", benefits, index=False)
+    for name, title in _VARIANTS.items():
+        if name in tables:
+            show_table(title, tables[name].iloc[:, :9].set_index([*tables[name].columns[:2]]))
+    if "shortfall" in tables:
+        show_table("QALY shortfall", tables["shortfall"], index=False)
     say()
     show_paragraph(found.conclusion)
     if found.uncertain:
-        say(f"Perfect information is worth {figure(found.uncertain.evpi())} per person.")
+        show_paragraph(found.worth_of_information)
     show_notes(found.notes)
+
+
+def _show_errors(whose: str, table: "pd.DataFrame") -> None:
+    if (table["cost_se"] + table["effect_se"] > 0).any():
+        title = f"Monte Carlo error of {whose} means, which more people or draws would shrink"
+        show_table(title, table.loc[:, "cost_se":"icer_high"])

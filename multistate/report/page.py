@@ -1,7 +1,7 @@
 """One self-contained HTML page, in which users' text stays text."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
@@ -13,9 +13,27 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from multistate.files.atomic import write_text
-from multistate.files.formatting import figure
 
-Item: TypeAlias = str | Sequence[str] | pd.DataFrame | Figure
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text under a caption. On a phone, each row of one that `stacks` is a card."""
+
+    caption: str
+    cells: pd.DataFrame
+    numeric: Collection[str] = ()  # the columns that are set to the right
+    stacks: bool = False
+    is_grouped: bool = False  # whether the first column names blocks of rows
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Figures with their captions, side by side where there is room."""
+
+    captioned: Sequence[tuple[str, Figure]]
+
+
+Item: TypeAlias = str | list[str] | Table | Figures
 
 
 @dataclass(frozen=True)
@@ -26,7 +44,17 @@ class Section:
     items: Sequence[Item]
 
 
-def write_page(title: str, sections: Sequence[Section], path: Path) -> None:
+@dataclass(frozen=True)
+class Page:
+    """The first section has no heading, and those of the appendix are folded away."""
+
+    title: str
+    subtitle: str
+    sections: Sequence[Section]
+    appendix: Sequence[Section]
+
+
+def write_page(page: Page, path: Path) -> None:
     """Write the page. It loads nothing from elsewhere, and runs no script."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -34,20 +62,12 @@ def write_page(title: str, sections: Sequence[Section], path: Path) -> None:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters |= {"cell": _cell, "picture": _picture, "is_numeric": _is_numeric}
+    environment.filters["picture"] = _picture
     environment.tests |= {
-        "table": lambda item: isinstance(item, pd.DataFrame),
-        "figure": lambda item: isinstance(item, Figure),
+        "table": lambda item: isinstance(item, Table),
+        "figures": lambda item: isinstance(item, Figures),
     }
-    write_text(path, environment.get_template("page.html").render(title=title, sections=sections))
-
-
-def _cell(value: object) -> str:
-    return figure(value) if isinstance(value, float) else "" if value is None else str(value)
-
-
-def _is_numeric(table: pd.DataFrame) -> list[bool]:
-    return [pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]
+    write_text(path, environment.get_template("page.html").render(page=page))
 
 
 def _picture(drawn: Figure) -> str:
