@@ -1,0 +1,1 @@
+"""A cohort model as a spreadsheet whose formulas are live."""
