@@ -60,12 +60,13 @@ def averaged_slots(process: Process) -> set[int]:
     timing = slots_read(node for state in states for node in _timing(process, state))
     chosen: set[int] = set()
     for index in sorted(slots_read(amounts) - timing):
-        if index in process.attribute_slots.values() and _is_linear(amounts, chosen | {index}):
+        if index in process.attribute_slots.values() and is_linear(amounts, chosen | {index}):
             chosen.add(index)
     return chosen
 
 
-def _is_linear(roots: list[Node], slots: set[int]) -> bool:
+def is_linear(roots: list[Node], slots: set[int]) -> bool:
+    """Whether expressions are of degree 1 at most in some slots together."""
     degrees: dict[Node, int] = {}
     for node in walk(roots):
         below = [degrees[arg] for arg in node.args]
