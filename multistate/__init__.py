@@ -17,10 +17,14 @@ if TYPE_CHECKING:
     from multistate.analysis.economics.cea import cea
     from multistate.analysis.economics.psa import psa
     from multistate.analysis.economics.sensitivity import sensitivity
+    from multistate.analysis.economics.shortfall import shortfall
+    from multistate.analysis.economics.trace import trace
+    from multistate.analysis.economics.variants import scenarios, subgroups
     from multistate.analysis.estimation.observed_rates import observed_rates
     from multistate.analysis.prevalence import PrevalenceEquation
     from multistate.files.reading import read_table
     from multistate.model.model import Model, example, load
+    from multistate.report.workbook.export import export
     from multistate.results.result import Result, load_result
     from multistate.runner.check import check
     from multistate.runner.run import run
@@ -43,14 +47,19 @@ __all__ = [
     "contact",
     "coverage",
     "example",
+    "export",
     "load",
     "load_result",
     "observed_rates",
     "psa",
     "read_table",
     "run",
+    "scenarios",
     "sensitivity",
+    "shortfall",
+    "subgroups",
     "survey",
+    "trace",
 ]
 
 # Names are imported on first use, so that the command's help needs no heavy library.
@@ -65,10 +74,14 @@ _HOMES = {
     "analysis.economics.cea": ("cea",),
     "analysis.economics.psa": ("psa",),
     "analysis.economics.sensitivity": ("sensitivity",),
+    "analysis.economics.shortfall": ("shortfall",),
+    "analysis.economics.trace": ("trace",),
+    "analysis.economics.variants": ("scenarios", "subgroups"),
     "analysis.prevalence": ("PrevalenceEquation",),
     "analysis.estimation.observed_rates": ("observed_rates",),
     "files.reading": ("read_table",),
     "model.model": ("Model", "example", "load"),
+    "report.workbook.export": ("export",),
     "results.result": ("Result", "load_result"),
     "runner.check": ("check",),
     "runner.run": ("run",),
