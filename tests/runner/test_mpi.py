@@ -168,6 +168,27 @@ def test_a_torn_journal_costs_only_the_work_that_it_lost(tmp_path, monkeypatch, 
 
 
 # Rank 1 rounds otherwise, and nothing may be sent in a piece of over 2,000 bytes.
+VARIANTS = """
+import pickle, sys
+import multistate as ms
+from mpi4py import MPI
+model, options = ms.load(sys.argv[1]), {"samples": 40, "engine": "cohort", "seed": 1, "mpi": True}
+with open(f"{MPI.COMM_WORLD.rank}.pickle", "wb") as file:
+    pickle.dump([ms.scenarios(model, **options), ms.subgroups(model, **options)], file)
+"""
+
+
+@needs_mpi
+def test_scenarios_and_subgroups_are_the_same_on_two_ranks(tmp_path):
+    done = launch(2, tmp_path, "-c", VARIANTS, path := str(ROOT / "examples/hip.toml"))
+    assert done.returncode == 0, done.stderr
+    options = {"samples": 40, "engine": "cohort", "seed": 1, "workers": 1}
+    right = [each(ms.load(path), **options) for each in (ms.scenarios, ms.subgroups)]
+    for rank in range(2):
+        found = pickle.loads((tmp_path / f"{rank}.pickle").read_bytes())
+        assert all(a.equals(b) for a, b in zip(found, right, strict=True))
+
+
 UNEVEN = """
 import pickle, sys, numpy as np, multistate as ms
 from mpi4py import MPI
