@@ -7,7 +7,7 @@ from importlib import import_module
 from benchmarks.measure import Finding
 
 SUITES = (
-    *("people", "typical", "appraisals", "growth", "counts", "economics"),
+    *("people", "typical", "appraisals", "variants", "growth", "counts", "economics"),
     *("events", "ranks", "register", "outbreaks", "files"),
 )
 
