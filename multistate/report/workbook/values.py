@@ -45,7 +45,7 @@ def _read(node: Node, cycles: Array, lags: Array) -> Any:
         if block.lags and block.cycles
         else block.values
     )
-    return {"SUM": np.sum, "MIN": np.min, "COUNT": np.size}[function](values)
+    return {"SUM": values.sum(), "MIN": values.min(), "COUNT": values.size}[function]
 
 
 def fill(block: Block, cycles: Array) -> None:
