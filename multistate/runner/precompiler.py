@@ -8,8 +8,9 @@ there is compiled when it is needed.
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Self
 
@@ -20,6 +21,8 @@ from multistate.runner.parallel.ranks import available_workers, ranks_of
 from multistate.runner.settings import Options
 
 _PATIENCE = 120  # seconds, after which a child is taken to be stuck
+# A child does no linear algebra, and need not give memory back in its short life.
+_FOR_SPEED = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_TOP_PAD_": str(2**26)}
 _SCRIPT = """
 import gc, os, sys
 gc.disable()
@@ -57,14 +60,14 @@ class Precompiler:
             child.wait()
 
     def ready(self, engines: Iterable[Engine]) -> Iterator[Engine]:
-        """Each engine, once no child is still compiling it."""
+        """Each engine, once it is in the cache or no child is compiling it."""
         for engine in engines:
-            if (child := self._children.get(engine.name)) and child.poll() is None:
-                try:
-                    with compiling_notice():
-                        child.wait(_PATIENCE)
-                except subprocess.TimeoutExpired:
-                    child.kill()
+            child, end = self._children.get(engine.name), time.monotonic() + _PATIENCE
+            with compiling_notice() if child and child.poll() is None else nullcontext():
+                while child and child.poll() is None and _uncompiled([engine.name]):
+                    time.sleep(0.05)
+                    if time.monotonic() > end:
+                        child.kill()
             yield engine
 
 
@@ -83,7 +86,7 @@ def _start(names: list[str]) -> subprocess.Popen[bytes]:
     path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
     return subprocess.Popen(
         [sys.executable, "-c", _SCRIPT, *names],
-        env=os.environ | {"PYTHONPATH": path, "PYTHONSAFEPATH": "1"},
+        env=os.environ | {"PYTHONPATH": path, "PYTHONSAFEPATH": "1", **_FOR_SPEED},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,

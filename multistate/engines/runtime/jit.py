@@ -25,6 +25,7 @@ from multistate.compiler.emit import DOUBLE, POINTER
 from multistate.compiler.program import Machine, Routine
 from multistate.engines.runtime.cache import enable_caching
 from multistate.engines.runtime.pipeline import HelperCompiler, KernelCompiler, is_as_known
+from multistate.engines.runtime.tuples import pass_whole
 from multistate.errors import ModelError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,6 +34,7 @@ Fields = dict[str, float | Routine | None]
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (multistate[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+pass_whole()
 
 
 @cache

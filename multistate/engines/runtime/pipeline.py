@@ -18,11 +18,14 @@ from multistate.engines.runtime.notice import compiling_notice
 
 _WRAPPER = "_ZN7cpython"  # how the name begins of the function that unpacks Python's arguments
 
+# Kernels have no closures and no `with`, and LLVM does all their inlining.
+_IDLE_PASSES = ("InlineClosureLikes", "WithLifting", "InlineInlinables", "LiteralUnroll")
+
 # The private parts that are overridden or called here.
 _USED = {
     JITCodeLibrary: ("_optimize_functions", "_optimize_final_module", "_ensure_finalized"),
     JITCPUCodegen: ("_module_pass_manager", "set_env"),
-    Compiler: ("compile_extra",),
+    Compiler: ("compile_extra", "define_pipelines"),
 }
 
 
@@ -99,6 +102,12 @@ class HelperCompiler(Compiler):
     """The pipeline for a function that only kernels call."""
 
     library_class: type = _HelperLibrary
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes[:] = [x for x in pipeline.passes if x[0].__name__ not in _IDLE_PASSES]
+        pipeline.finalize()
+        return [pipeline]
 
     def compile_extra(self, function: Any) -> Any:
         codegen = self.state.targetctx.codegen()

@@ -91,7 +91,7 @@ def simulate(ssa: ChannelState, routing: Routing, scratch: Scratch, trials: Tria
                     continue
             channel = ssa.channels[index]
             instants, latest = instants + 1 if status.now == latest else 0, status.now
-            if instants % 10_000 == 9_999 and instants > states * ssa.shared[:states].sum():
+            if instants % 10_000 == 9_999 and instants > states * _everyone(ssa, states):
                 refuse(ssa, frame_at(ssa, channel.source), channel, ENDLESS, latest)
             while trials.outputs[status.output] < status.now:
                 status.output += 1
@@ -254,3 +254,11 @@ def _bank(ssa: ChannelState, totals: Array, number: int, people: float) -> None:
     for outcome in range(len(totals)):
         totals[outcome] += people * ssa.rows[number, ssa.rules.totals + outcome]
         ssa.rows[number, ssa.rules.totals + outcome] = 0
+
+
+@inline
+def _everyone(ssa: ChannelState, states: int) -> float:
+    people = 0.0
+    for count in ssa.shared[:states]:
+        people += count
+    return people
