@@ -165,6 +165,7 @@ def _abort_on_errors() -> None:
             time.sleep(_PATIENCE)  # Rank 0 has it too, and will most likely report it first.
         report(kind, error, trace)
         sys.stderr.flush()
+        time.sleep(0.5)  # The launcher drops whatever it has yet to pass on.
         MPI.COMM_WORLD.Abort(1)
 
     sys.excepthook = hook
