@@ -199,7 +199,7 @@ def _listed(place: Path, *keys: str) -> Checksums | None:
     if not os.path.lexists(place / DESCRIPTION):
         return None
     if _FILES not in (job := _described(place)):
-        return dict.fromkeys(outputs.names_for(job))
+        return dict.fromkeys(x for x in outputs.names_for(job) if x not in outputs.LATER)
     return {name: x for key in keys or (_FILES,) for name, x in job.get(key, {}).items()}
 
 

@@ -15,27 +15,29 @@ def _tables(names: str) -> tuple[str, ...]:
     return tuple(f"{name}.csv" for name in names.split())
 
 
-# Files that no option asks for. A folder with no list of its files has none of them.
-_UNLISTED = " "
+_BY_THE_MODEL = " "  # in place of an option
+_OF_SECTIONS = _tables("scenarios scenarios_psa subgroups subgroups_psa shortfall")
+# A folder with no list of its files is from before any job wrote these.
+LATER = _tables("group_totals pairwise net_benefit one_way_icer trace uncertainty convergence")
 _RECORDS = {"people": ("people.parquet",), "events": ("events.parquet",)}
-_DRAWN = _tables("psa ceac evpi evppi samples draws")
+_DRAWN = _tables("psa ceac evpi evppi samples draws uncertainty convergence")
 # By command, and then by the option or record that asks for them. `ms.run` has no command.
 _WRITTEN: dict[str | None, dict[str, tuple[str, ...]]] = {
     None: {"": (RESULT,), **_RECORDS},
     "run": {
         "": (RESULT, *_tables("summary occupancy flows measures")),
-        "by": _tables("rates group_occupancy"),
-        _UNLISTED: _tables("group_totals"),
+        "by": _tables("rates group_occupancy group_totals"),
         **_RECORDS,
     },
     "cea": {
-        "": ("report.html", "tables.xlsx", *_tables("cea totals parts budget parameters one_way")),
+        "": (
+            *("report.html", "tables.xlsx"),
+            *_tables("cea totals parts budget parameters one_way"),
+            *_tables("pairwise net_benefit one_way_icer trace"),
+        ),
         "psa": _DRAWN,
         "draws": _DRAWN,
-        _UNLISTED: (
-            *_tables("pairwise net_benefit uncertainty convergence one_way_icer shortfall trace"),
-            *_tables("scenarios scenarios_psa subgroups subgroups_psa"),
-        ),
+        _BY_THE_MODEL: _OF_SECTIONS,
     },
     "compare": {"": (*_tables("comparison engines gap"), "differences.png")},
     "coverage": {"": _tables("coverage")},
