@@ -14,6 +14,8 @@ from validation.generated.models import generate
 
 SEEDS = [0, 9, 17, 20, 22, 27, 30, 41, 44, 72, 77, 90, 118, 144, 194, 198, 218, 233, 240, 342, 371]
 SEEDS += [10_000 + x for x in (6, 8, 9, 13, 18, 24, 27, 161, 222)]
+# On one worker, the tests share their verdicts.
+pytestmark = pytest.mark.xdist_group("generated")
 
 
 @cache

@@ -18,6 +18,7 @@ EXAMPLES = ["hip", "hiv", "partsa", "migraine_tree", "chemo_tree_markov"]
 BUNDLED = ["sick_sicker", "decision_tree"]
 SEEDS = [10_000, 10_001, 10_004, 10_007, 10_012, 10_017]
 TAKEN = {"c": 2, "r": 0.1, "c1": 3, "R1C1": 4, "log10": 5, "p": 6, "P": 7, "b0": 8, "rate": 9}
+pytestmark = pytest.mark.xdist_group("workbooks")
 
 
 def awkward():
