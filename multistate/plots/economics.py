@@ -77,6 +77,7 @@ def plot_convergence(table: pd.DataFrame, against: str) -> Figure:
         panel.fill_between(own.index, own["low"], own["high"], color=colour, alpha=0.2, lw=0)
     legend(panel, handles, names)
     panel.set(xlabel="Draws", ylabel=_wrapped(f"Mean net benefit over {against}"))
+    panel.locator_params(axis="x", nbins=5)
     thousands(panel.xaxis, panel.yaxis)
     return figure
 

@@ -29,7 +29,7 @@ from multistate.report.workbook.layout import (
     too_large,
 )
 from multistate.report.workbook.reading import Reader
-from multistate.report.workbook.results import WTP, analysis
+from multistate.report.workbook.results import HEAD_ROW, WTP, analysis
 from multistate.report.workbook.trace import Trace
 from multistate.report.workbook.writing import Writer
 from multistate.runner.run import execute
@@ -37,7 +37,6 @@ from multistate.runner.settings import RunOptions, Setup, passed_on, resolve_set
 from multistate.runner.sweep import at_the_end
 
 _AGREEMENT = 5e-9
-_HEAD_ROW = 4
 _SUMS, _EFFECTS = {"num_format": "#,##0.00"}, {"num_format": "#,##0.0000"}
 
 
@@ -80,7 +79,7 @@ def export(
     notes = _verified(setup, totals)
     writer = Writer(definition, book)
     styles = _results(writer, book, setup, totals, judged, wtp)
-    for row, note in enumerate(notes, _HEAD_ROW + len(totals) + 2):
+    for row, note in enumerate(notes, HEAD_ROW + len(totals) + 2):
         writer.write(RESULTS, row, 0, note)
     writer.save(file, styles)
 
@@ -149,7 +148,7 @@ def _totals(book: Book, plan: Plan, cells: dict[Node, Node]) -> list[list[Block]
         checks = [*trace.checks, last]
         every = Block("", nodes.ZERO, CHECKS, checks[0].row, checks[0].column, len(checks))
         every.values[:, 0] = [check.values.item() for check in checks]
-        row, own = _HEAD_ROW + 1 + index, dict[str, Block]()
+        row, own = HEAD_ROW + 1 + index, dict[str, Block]()
         book.labels[RESULTS, row, 0] = strategy
         for column, outcome in sorted(enumerate(outcomes, 1), key=lambda x: bool(x[1].summands)):
             if outcome.summands:
@@ -202,15 +201,15 @@ def _results(
     )
     writer.write(RESULTS, 2, 0, f"{advice} Made by multistate {__version__}.")
     for column, title in enumerate(["Strategy", *(outcome.name for outcome in model.outcomes)]):
-        writer.heading(RESULTS, _HEAD_ROW, column, title)
+        writer.heading(RESULTS, HEAD_ROW, column, title)
     if judged:
         costs, effects = ([row[index] for row in totals] for index in judged)
         name = next(x.name for x in reversed(book.blocks) if x.sheet == PARAMETERS) or WTP
         for column, (title, cells) in enumerate(
             analysis(costs, effects, (name, wtp)), len(totals[0]) + 1
         ):
-            writer.heading(RESULTS, _HEAD_ROW, column, title)
-            for row, cell in enumerate(cells, _HEAD_ROW + 1):
+            writer.heading(RESULTS, HEAD_ROW, column, title)
+            for row, cell in enumerate(cells, HEAD_ROW + 1):
                 writer.write(
                     RESULTS,
                     row,

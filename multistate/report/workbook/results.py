@@ -11,6 +11,7 @@ from multistate.report.workbook.blocks import Block
 
 _MOST_ON_A_FRONTIER = 30
 WTP = "willingness_to_pay"
+HEAD_ROW = 4  # from 0
 
 
 @dataclass(frozen=True)

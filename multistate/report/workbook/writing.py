@@ -25,7 +25,7 @@ from multistate.report.workbook.layout import (
     TABLES,
     Book,
 )
-from multistate.report.workbook.results import Cell
+from multistate.report.workbook.results import HEAD_ROW, Cell
 
 _HEADINGS = {
     PARAMETERS: ("Parameter", "Value", "Name in formulas", "Meaning", "Distribution", "Source"),
@@ -72,7 +72,8 @@ class Writer:
 
     def heading(self, sheet: str, row: int, column: int, text: str) -> None:
         """A cell that names a column."""
-        self.write(sheet, row, column, text, **_HEAD)
+        is_over_numbers = column and sheet in (RESULTS, TABLES)
+        self.write(sheet, row, column, text, **_HEAD, align="right" if is_over_numbers else "left")
 
     def save(self, path: Path, styles: dict[Block, dict[str, Any]]) -> None:
         """Write the book's blocks and labels, and then the file, whole or not at all."""
@@ -149,6 +150,8 @@ class Writer:
         ]
 
     def _dress(self) -> None:
+        self._sheets[RESULTS].set_row(HEAD_ROW, 32)
+        self._sheets[START].set_row(0, 32)
         for name, page in self._sheets.items():
             is_trace, is_tunnel = (
                 name in self._book.sheets and name.startswith(x) for x in ("Trace", "Tun")
@@ -156,7 +159,7 @@ class Writer:
             widths = _WIDTHS.get(name, (20, 60) if name in _HEADINGS else (44,) * is_tunnel)
             for column, width in enumerate(widths):
                 page.set_column(column, column, width)
-            page.set_column(len(widths), max(self._book.used[name] * is_trace, 60), 14)
+            page.set_column(len(widths), max(self._book.used[name] * is_trace, 60), 18)
             if is_trace:
                 page.set_row(0, 80)
             if name not in (RESULTS, TABLES):
