@@ -202,13 +202,7 @@ class Program:
         self._store_all("derive", self._derived, into=0)
         self._store_all("prepare", self._prepared, into=1)
         with _llvm:
-            binding.initialize_native_target()
-            binding.initialize_native_asmprinter()
-            target = binding.Target.from_default_triple().create_target_machine(
-                cpu=binding.get_host_cpu_name(),
-                features=binding.get_host_cpu_features().flatten(),
-                jit=True,
-            )
+            target = host_machine()
             engine = binding.create_mcjit_compiler(
                 binding.parse_assembly(str(self._module)), target
             )
@@ -336,3 +330,14 @@ class Program:
 
 def _as_roll(chance: Node) -> Node:
     return lesser(chance, 1) * float(_ROLLS)
+
+
+def host_machine() -> binding.TargetMachine:
+    """LLVM's target for this processor."""
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return binding.Target.from_default_triple().create_target_machine(
+        cpu=binding.get_host_cpu_name(),
+        features=binding.get_host_cpu_features().flatten(),
+        jit=True,
+    )

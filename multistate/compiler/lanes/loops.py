@@ -17,6 +17,7 @@ from multistate._arrays import Array
 from multistate.compiler.emit import DOUBLE, INTEGER
 from multistate.compiler.lanes.axes import Axes, axes_of, is_tabulated, tabulated_parts
 from multistate.compiler.lanes.vectors import VectorEmitter
+from multistate.compiler.program import host_machine
 from multistate.expressions.nodes import Node, walk
 
 EVERY_KIND = -1
@@ -192,13 +193,7 @@ class Nest:
         """End the function, and turn it into machine code."""
         self.builder.ret_void()
         self._opening.branch(self._function.blocks[1])
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-        target = binding.Target.from_default_triple().create_target_machine(
-            cpu=binding.get_host_cpu_name(),
-            features=binding.get_host_cpu_features().flatten(),
-            jit=True,
-        )
+        target = host_machine()
         module = binding.parse_assembly(str(self._module))
         module.verify()
         engine = binding.create_mcjit_compiler(module, target)
