@@ -11,7 +11,8 @@ from typing import TypeVar
 from multistate._arrays import Array
 from multistate.compiler.rounding import forgiving
 from multistate.expressions import nodes
-from multistate.expressions.nodes import ZERO, Node, apply, greater, leaf, where
+from multistate.expressions.nodes import ZERO, Node, apply, leaf, where
+from multistate.model.amounts import later_relief
 from multistate.model.definition import Definition, Outcome
 
 # The two arguments of every compiled function: a time, and a second number such as a later time.
@@ -78,12 +79,7 @@ class Lowering:
 
     def banded(self, outcome: Outcome, amount: Node) -> Node:
         """A lowered amount, with what an outcome's later bands of discount change in its weight."""
-        years, exponent = self.readings[nodes.TIME] / self.model.year, ZERO
-        rates = [apply("log1p", rate.node) for rate in outcome.discounts]
-        for (year, _), before, after in zip(
-            outcome.later_discounts, rates, rates[1:], strict=False
-        ):
-            exponent = exponent + (before - after) * greater(years - year, 0)
+        exponent = later_relief(outcome, self.readings[nodes.TIME] / self.model.year)
         return amount if ZERO in (exponent, amount) else amount * apply("exp", exponent)
 
     def in_units(self, ticks: Ticks) -> Ticks:

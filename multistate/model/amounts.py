@@ -11,13 +11,18 @@ from multistate.model.definition import Definition, Expression, Outcome
 _KINDS = ("states", "transitions", "events", "final")
 
 
+def later_relief(outcome: Outcome, years: Node) -> Node:
+    """The logarithm of what an outcome's later bands of discount add to its weight."""
+    rates, exponent = [apply("log1p", rate.node) for rate in outcome.discounts], ZERO
+    for (year, _), before, after in zip(outcome.later_discounts, rates, rates[1:], strict=False):
+        exponent = exponent + (before - after) * greater(years - year, 0)
+    return exponent
+
+
 def discounting(outcome: Outcome, years: Node) -> Node:
     """Minus the logarithm of an outcome's weight after some years."""
-    rates = [ZERO if x.node is ZERO else apply("log1p", x.node) for x in outcome.discounts]
-    exponent = ZERO if rates[0] is ZERO else rates[0] * years
-    for (year, _), before, after in zip(outcome.later_discounts, rates, rates[1:], strict=False):
-        exponent = exponent + (after - before) * greater(years - year, 0)
-    return exponent
+    rate = outcome.discount.node
+    return (ZERO if rate is ZERO else apply("log1p", rate) * years) - later_relief(outcome, years)
 
 
 def summed(name: str, summands: Sequence[Outcome], year: float) -> Outcome:
@@ -69,8 +74,9 @@ def counted_as_heemod(model: Definition, step: float) -> Definition:
         last = _mapped(closing, lambda node: nodes.where(step / 2 < TIME, node * step, 0))
         return replace(outcome, states=states, final=_added(outcome.final, last))
 
-    outcomes = tuple(map(counted, model.outcomes))
-    return model.cached(("heemod", step), lambda: model.changed(outcomes=outcomes))
+    return model.cached(
+        ("heemod", step), lambda: model.changed(outcomes=tuple(map(counted, model.outcomes)))
+    )
 
 
 def _mapped(amounts: Mapping[Any, Expression], change: Callable[[Node], Node]) -> dict:
