@@ -156,6 +156,8 @@ def _with_life_years(model: Model, effect: int, options: Options) -> Result:
 
 def _add_variants(found: Assessment, options: Options) -> None:
     brief, spec = found.brief, definition_of(found.model).spec
+    if not (spec.scenarios or spec.subgroups):
+        return
     shared = (found.model, (brief.cost, brief.effect), found.base.wtp)
     for analysis in filter(None, (found.base, found.uncertain)):
         if analysis is found.base:
