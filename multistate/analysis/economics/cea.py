@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -14,11 +13,9 @@ import pandas as pd
 from multistate._arrays import Array
 from multistate.analysis.economics import wide
 from multistate.analysis.economics.costs_effects import (
-    ONE_LIFE,
     CostsEffects,
     from_result,
     from_table,
-    is_one_life,
 )
 from multistate.analysis.economics.evppi import Smoother
 from multistate.analysis.economics.frontier import SAME, fieller, frontier, tied
@@ -75,10 +72,7 @@ def cea(
         return CostEffectiveness(from_table(result, cost, effect), threshold(wtp), (cost, "effect"))
     if not isinstance(result, Result):
         raise ModelError(f"Expected a result of run or psa, or a DataFrame, not {result!r}.")
-    evidence = from_result(result, cost, effect)
-    if is_one_life(result):
-        warnings.warn(ONE_LIFE, stacklevel=2)
-        evidence = replace(evidence, notes=(*evidence.notes, ONE_LIFE))
+    evidence = from_result(result, cost, effect, stacklevel=2)
     return CostEffectiveness(evidence, threshold(wtp), (cost, effect))
 
 

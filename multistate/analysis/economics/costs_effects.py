@@ -1,5 +1,6 @@
 """Costs and effects in one form, whether they come from a result or from another tool's table."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -49,8 +50,8 @@ def is_one_life(result: Result) -> bool:
     return people == 1 and not (engine and engine.level == "expectation")
 
 
-def from_result(result: Result, cost: str, effect: str) -> CostsEffects:
-    """The evidence in a result of `run` or `psa`."""
+def from_result(result: Result, cost: str, effect: str, *, stacklevel: int) -> CostsEffects:
+    """The evidence in a result of `run` or `psa`. `stacklevel` is the caller's, for a warning."""
     chosen = positions(result.outcomes["outcome"].values.tolist(), cost, effect)
     covariance, dof = error_of(result)
     values = result.outcomes.values[..., chosen].swapaxes(0, 1)
@@ -58,13 +59,17 @@ def from_result(result: Result, cost: str, effect: str) -> CostsEffects:
         raise ModelError(
             "The run starts with nobody, so it has no outcomes per person.", key="size"
         )
+    notes = result.notes
+    if is_one_life(result):
+        warnings.warn(ONE_LIFE, stacklevel=stacklevel + 1)
+        notes += (ONE_LIFE,)
     return CostsEffects(
         strategies=tuple(result.outcomes["strategy"].values.tolist()),
         values=values if has_draws(result) else values.mean(axis=0, keepdims=True),
         covariance=covariance[:, chosen][..., chosen],
         dof=dof,
         inputs=result.draws if has_draws(result) else None,
-        notes=result.notes,
+        notes=notes,
     )
 
 

@@ -1,6 +1,5 @@
 """The analysis again for each scenario, and for each subgroup."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
@@ -10,11 +9,9 @@ import pandas as pd
 
 from multistate.analysis.economics.cea import DEFAULT_WTP, CostEffectiveness, threshold
 from multistate.analysis.economics.costs_effects import (
-    ONE_LIFE,
     CostsEffects,
     from_draws,
     from_result,
-    is_one_life,
     positions,
 )
 from multistate.analysis.economics.draws import GivenDraws
@@ -151,11 +148,7 @@ class Variants:
                 result = assemble(model, setup, execute(setup))
         except ModelError as error:
             raise (error.adding(f"This is in the {title}.") if title else error) from None
-        evidence = from_result(result, *self.names)
-        if is_one_life(result):
-            warnings.warn(ONE_LIFE, stacklevel=4)
-            evidence = replace(evidence, notes=(*evidence.notes, ONE_LIFE))
-        return evidence
+        return from_result(result, *self.names, stacklevel=4)
 
     def _table(self, blocks: Mapping[str, CostsEffects], level: str) -> pd.DataFrame:
         tables = {
