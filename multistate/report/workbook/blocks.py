@@ -79,3 +79,8 @@ def blocks_read(node: Node) -> list[Block]:
     """The blocks whose cell or row in the same cycle, or near it, a formula reads."""
     found = [x.value.block for x in nodes.leaves([node], "cell of")]
     return found + [block for x in nodes.leaves([node], "across") for block in x.value]
+
+
+def reads_lags(formula: Node) -> bool:
+    """Whether a formula changes along a tunnel."""
+    return any(x.value.block.lags for x in nodes.leaves([formula], "cell of"))

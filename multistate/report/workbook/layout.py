@@ -9,7 +9,7 @@ import numpy as np
 from multistate.errors import ModelError
 from multistate.expressions import nodes
 from multistate.expressions.nodes import Node
-from multistate.report.workbook.blocks import Block, blocks_read
+from multistate.report.workbook.blocks import Block, blocks_read, reads_lags
 from multistate.report.workbook.formulas import Names
 from multistate.report.workbook.values import fill
 
@@ -135,7 +135,7 @@ class Sheets:
     def _put(self, title: str, formula: Node, *, steps: bool = False, name: str = "") -> Block:
         read = blocks_read(formula)
         cycles = min((block.cycles for block in read if block.cycles), default=0)
-        has_lags = any(x.value.block.lags for x in nodes.leaves([formula], "cell of"))
+        has_lags = reads_lags(formula)
         if not (cycles or has_lags):
             wanted = f"{name}_in_{self.strategy}"
             own = self.book.names.new(wanted) if name.isidentifier() else None

@@ -12,8 +12,9 @@ from multistate.engines.contract import Plan
 from multistate.expressions import nodes
 from multistate.expressions.nodes import ONE, SIZE, TIME, ZERO, Node, apply, leaf
 from multistate.model.amounts import discounting
+from multistate.model.branches import SHARE_ROUNDING
 from multistate.model.definition import ROUNDING, Outcome
-from multistate.report.workbook.blocks import Block, across, blocks_read, whole
+from multistate.report.workbook.blocks import Block, across, blocks_read, reads_lags, whole
 from multistate.report.workbook.cohorts import Cohort, Cohorts, Link
 from multistate.report.workbook.layout import CHECKS, START
 from multistate.report.workbook.reading import Reader
@@ -255,7 +256,7 @@ class Trace:
 
     def _quantity(self, title: str, formula: Node, *, steps: bool = False) -> Block:
         """A column of the trace, unless it changes along a tunnel."""
-        if any(x.value.block.lags for x in nodes.leaves([formula], "cell of")):
+        if reads_lags(formula):
             return self._sheets.put(title, formula, steps=steps)
         return self._sheets.column(title, formula, steps=steps)
 
@@ -279,7 +280,7 @@ class Trace:
                 CHECKS, (strategy, f"{block.title}: none below 0"), least >= -ROUNDING
             )
         starts = nodes.total(x.at() for x in self._counts if x.sheet == START)
-        adds_up = sheets.cut(apply("abs", starts - 1) <= 1e-6, "starting shares")
+        adds_up = sheets.cut(apply("abs", starts - 1) <= SHARE_ROUNDING, "starting shares")
         yield self._book.listed(CHECKS, (strategy, "The starting shares add up to 1"), adds_up)
         for number, guard in enumerate(self._reader.plain.guards, 1):
             title = f"Condition {number} on the parameters"
